@@ -1,0 +1,1 @@
+"""Regression with high-dimensional fixed effects, native to Polars, computed in Rust."""

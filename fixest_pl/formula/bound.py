@@ -1,0 +1,108 @@
+"""The last stage of a formula: one model's terms, bound to a schema.
+
+Nothing here is as long as the data. A `Variable` says how to compute a column, and a `Term`
+says which coefficients the distinct values of its factors give.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+INTERCEPT = "(Intercept)"
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One column that a model reads. Within a call, equal names mean equal columns."""
+
+    name: str
+    sources: tuple[str, ...]
+    """The data's columns that it is computed from."""
+    recipe: Any = field(default=None, compare=False)
+    """How to compute it; None for the data's own column `sources[0]`."""
+
+
+class Part(NamedTuple):
+    """One factor of a coefficient's name: a variable, at `level` if it is categorical."""
+
+    variable: str
+    level: Any = None
+
+
+class Coefficient(NamedTuple):
+    """A coefficient's name, and the pieces from which tables and plots label it."""
+
+    name: str
+    parts: tuple[Part, ...]
+    origin: str = "plain"
+    """What made it: "plain", "factor", "i" or "sunab"."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The columns that a categorical term has on one sample."""
+
+    coefficients: tuple[Coefficient, ...]
+    column: NDArray[np.int32]
+    """For each cell, its position in `coefficients`, or -1 where the term is zero."""
+    references: tuple[Coefficient, ...] = ()
+    """The levels whose coefficient is fixed at zero."""
+
+
+class Coding(Protocol):
+    """The rule that turns a categorical term's cells into coefficients."""
+
+    def layout(self, cells: Sequence[pl.Series]) -> Layout:
+        """`cells` has a Series per factor and a row per distinct combination, in no order."""
+        ...
+
+
+@dataclass(frozen=True)
+class Term:
+    """`value` times the indicators of `factors`. With neither, it is the intercept."""
+
+    name: str
+    value: Variable | None = None
+    factors: tuple[Variable, ...] = ()
+    coding: Coding | None = None
+    """Present exactly when there are factors. Hashable: equal terms share their columns."""
+    parts: tuple[Part, ...] = ()
+    """The pieces of the name of a term without factors."""
+
+
+@dataclass(frozen=True)
+class Effect:
+    """An absorbed effect: an intercept and/or slopes for each combination of `keys`."""
+
+    name: str
+    keys: tuple[Variable, ...]
+    slopes: tuple[Variable, ...] = ()
+    intercept: bool = True
+
+
+@dataclass(frozen=True)
+class Specification:
+    """One model. A formula with `c()` or `sw()` expands to several."""
+
+    text: str
+    """A formula for this model alone, with macros and patterns expanded."""
+    outcome: Variable
+    terms: tuple[Term, ...]
+    """Exogenous regressors, led by the intercept if the model has one."""
+    effects: tuple[Effect, ...] = ()
+    endogenous: tuple[Term, ...] = ()
+    instruments: tuple[Term, ...] = ()
+    offsets: tuple[Variable, ...] = ()
+    """From `offset()` in the formula."""
+    clusters: tuple[tuple[Variable, ...], ...] = ()
+    """The fourth part of a felm formula."""
+    rhs: str = "1"
+    """The regressors as text, to tell several models apart."""
+    fixef: str = ""
+    """The effects as text, likewise."""

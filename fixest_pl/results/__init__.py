@@ -1,0 +1,1 @@
+"""Fits, several fits, prediction and storage."""

@@ -1,0 +1,51 @@
+"""What a fit says about itself apart from its numbers; nothing here grows with the rows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from fixest_pl.formula.bound import Coefficient
+
+
+class EffectSummary(NamedTuple):
+    """An absorbed effect and its size on the estimation sample."""
+
+    name: str
+    levels: int
+    intercept: bool
+    slopes: tuple[str, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Description:
+    """The labels and counts behind printing, tables and plots."""
+
+    estimator: str
+    """The function that was called: "feols", "fepois", "felm", ..."""
+    method: str
+    """For a heading: "OLS", "TSLS", "Poisson", "Logit", ..."""
+    formula: str
+    outcome: str
+    rhs: str
+    fixef: str
+    nobs: int
+    coefficients: tuple[Coefficient, ...]
+    """In the order of `Fit.coef()`."""
+    references: tuple[Coefficient, ...] = ()
+    effects: tuple[EffectSummary, ...] = ()
+    collinear: tuple[str, ...] = ()
+    dropped: Mapping[str, int] = field(default_factory=dict)
+    """Rows left out, by reason."""
+    endogenous: tuple[str, ...] = ()
+    instruments: tuple[str, ...] = ()
+    stage: int = 0
+    """1 or 2 for the stages of an instrumental-variables model."""
+    weights: str | None = None
+    offset: str | None = None
+    split: str | None = None
+    sample: str | None = None
+    """This fit's value of `split`, or "Full sample"."""
+    likelihood: bool = False
+    converged: bool = True
