@@ -6,7 +6,7 @@ says which coefficients the distinct values of its factors give.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
@@ -26,6 +26,17 @@ class Variable:
     """The data's columns that it is computed from."""
     recipe: Any = field(default=None, compare=False)
     """How to compute it; None for the data's own column `sources[0]`."""
+
+
+class Panel(NamedTuple):
+    """Which rows are one unit's, and how they are ordered in time."""
+
+    unit: tuple[Variable, ...]
+    time: Variable
+    time_step: Any = None
+    """None, "unitary", "consecutive", "within_consecutive", a number or a duration."""
+    duplicate_method: str = "none"
+    """Whether duplicates of a unit and time are refused ("none") or lag from the "first"."""
 
 
 class Part(NamedTuple):
@@ -106,3 +117,9 @@ class Specification:
     """The regressors as text, to tell several models apart."""
     fixef: str = ""
     """The effects as text, likewise."""
+    multiple: bool = False
+    """Whether the formula listed models with `c()`, `sw()` or the like, even if only one."""
+    dialect: str = "fixest"
+    """The dialect that `text` is written in."""
+    env: Mapping[str, Any] = field(default_factory=dict, compare=False)
+    """The constants and Polars expressions that `text` still names; needed to bind it again."""

@@ -1,0 +1,98 @@
+"""The formula language, in stages that each have their own type.
+
+Text is parsed to a syntax tree (`nodes`, `parser`) and cut into parts that list models (`parts`).
+Binding to a schema expands the algebra of terms (`algebra`) into a `Specification` (`bound`).
+Its variables compile to Polars expressions (`values`, `functions`), which `evaluation` runs.
+"""
+
+from fixest_pl.formula.binding import bind
+from fixest_pl.formula.bound import (
+    INTERCEPT,
+    Coding,
+    Coefficient,
+    Effect,
+    Layout,
+    Panel,
+    Part,
+    Specification,
+    Term,
+    Variable,
+)
+from fixest_pl.formula.constants import Items, constant
+from fixest_pl.formula.diagnose import check_numeric
+from fixest_pl.formula.evaluation import (
+    evaluate,
+    expression,
+    is_rowwise,
+    learns,
+    needs_panel,
+    time_index,
+    to_polars,
+)
+from fixest_pl.formula.nodes import (
+    Binary,
+    Call,
+    Literal,
+    Name,
+    Node,
+    Sum,
+    Unary,
+    deparse,
+    match_arguments,
+    quote,
+    summands,
+    walk,
+)
+from fixest_pl.formula.options import column_selector, free_names, keys, option_selector, variable
+from fixest_pl.formula.parser import parse_expression, parse_sides
+from fixest_pl.formula.parts import Formula, parse
+from fixest_pl.formula.rewrite import coefficient_name, update
+from fixest_pl.formula.values import column
+
+__all__ = [
+    "INTERCEPT",
+    "Binary",
+    "Call",
+    "Coding",
+    "Coefficient",
+    "Effect",
+    "Formula",
+    "Items",
+    "Layout",
+    "Literal",
+    "Name",
+    "Node",
+    "Panel",
+    "Part",
+    "Specification",
+    "Sum",
+    "Term",
+    "Unary",
+    "Variable",
+    "bind",
+    "check_numeric",
+    "coefficient_name",
+    "column",
+    "column_selector",
+    "constant",
+    "deparse",
+    "evaluate",
+    "expression",
+    "free_names",
+    "is_rowwise",
+    "keys",
+    "learns",
+    "match_arguments",
+    "needs_panel",
+    "option_selector",
+    "parse",
+    "parse_expression",
+    "parse_sides",
+    "quote",
+    "summands",
+    "time_index",
+    "to_polars",
+    "update",
+    "variable",
+    "walk",
+]

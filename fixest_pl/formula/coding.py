@@ -1,0 +1,111 @@
+"""Which coefficients a categorical term has, decided from its distinct cells alone."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from fixest_pl.errors import DataError
+from fixest_pl.formula.bound import Coefficient, Layout, Part
+from fixest_pl.formula.diagnose import check_categories
+from fixest_pl.formula.levels import (
+    labels,
+    level_values,
+    matching,
+    no_match,
+    positions,
+    sorted_levels,
+)
+
+MAX_COLUMNS = 50_000
+
+
+class Piece(NamedTuple):
+    """One piece of the coefficients' names: a numeric variable, or a factor and its levels."""
+
+    prefix: str
+    """The whole piece if it is numeric; otherwise what precedes the level."""
+    part: Part
+    categorical: bool = False
+    contrast: bool = False
+    """Whether the first level is the reference."""
+    ref: tuple[Any, ...] = ()
+    keep: tuple[Any, ...] | None = None
+    undeclared: bool = False
+    """Whether it is categorical only by being text, which may be numbers read wrongly."""
+
+
+class Dummies(NamedTuple):
+    """A coefficient for each combination of levels that occurs and holds no reference."""
+
+    pieces: tuple[Piece, ...]
+    origin: str
+    first_is_reference: bool = False
+    """Whether the first combination is a reference too."""
+
+    def layout(self, cells: Sequence[pl.Series]) -> Layout:
+        """The coefficients, in R's order for factors and in fixest's for `i()`."""
+        factors = [piece for piece in self.pieces if piece.categorical]
+        for piece, values in zip(factors, cells, strict=True):
+            if piece.undeclared:
+                check_categories(piece.part.variable, values)
+        if len(cells[0]) > MAX_COLUMNS and all(piece.keep is None for piece in factors):
+            raise DataError(
+                f"The term {':'.join(piece.part.variable for piece in self.pieces)} would have "
+                f"{len(cells[0]):,} coefficients, and the limit is {MAX_COLUMNS:,}. "
+                "Absorb it as a fixed effect, after the |."
+            )
+        codes, names, parts = [], [], []
+        shown, reference = np.ones(len(cells[0]), bool), np.zeros(len(cells[0]), bool)
+        for piece, values in zip(factors, cells, strict=True):
+            distinct = sorted_levels(values)
+            code, levels = positions(values, distinct), level_values(distinct)
+            kept, omitted = _selection(piece, levels)
+            shown &= kept[code]
+            reference |= omitted[code]
+            codes.append(code)
+            names.append([piece.prefix + text for text in labels(levels)])
+            parts.append([Part(piece.part.variable, level) for level in levels])
+
+        def coefficient(cell: int) -> Coefficient:
+            found = iter(
+                [(n[c[cell]], p[c[cell]]) for c, n, p in zip(codes, names, parts, strict=True)]
+            )
+            both = [next(found) if p.categorical else (p.prefix, p.part) for p in self.pieces]
+            return Coefficient(":".join(n for n, _ in both), tuple(p for _, p in both), self.origin)
+
+        order = np.lexsort(codes[::-1] if self.origin == "i" else codes)
+        order = order[shown[order]]
+        if self.first_is_reference:
+            reference[order[:1]] = True
+        estimated = order[~reference[order]]
+        column = np.full(len(shown), -1, np.int32)
+        column[estimated] = np.arange(len(estimated))
+        return Layout(
+            tuple(map(coefficient, estimated.tolist())),
+            column,
+            tuple(map(coefficient, order[reference[order]].tolist())),
+        )
+
+
+def _selection(piece: Piece, levels: list[Any]) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+    """Which levels appear at all, and which are references. The last entry is for missing."""
+
+    def chosen(wanted: tuple[Any, ...], argument: str) -> NDArray[np.bool_]:
+        what = f"In i({piece.part.variable}), {argument}"
+        found = matching(levels, wanted, what)
+        if wanted and levels and not found:
+            raise no_match(levels, wanted, what)
+        mask = np.zeros(len(levels) + 1, bool)
+        mask[found] = True
+        return mask
+
+    omitted = chosen(piece.ref, "ref") if piece.ref else np.zeros(len(levels) + 1, bool)
+    omitted[0] |= piece.contrast
+    kept = np.ones_like(omitted) if piece.keep is None else chosen(piece.keep, "keep") | omitted
+    kept[-1] = False
+    return kept, omitted

@@ -1,0 +1,143 @@
+"""Messages for data that were read wrongly: each names the cause and the call that mends it."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+
+import polars as pl
+
+from fixest_pl.errors import DataError
+from fixest_pl.formula.levels import is_text, listing
+from fixest_pl.formula.nodes import quote
+
+_MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "missing", "-", "--", "..", "?")
+_STATA_MISSING = r"^\.[a-z]?$"
+_SAMPLE = 2000
+_MANY_LEVELS = 50
+
+
+def suggestion(name: str, known: Collection[str]) -> str:
+    """A sentence that offers the closest known name, led by a space; or nothing."""
+    import difflib
+
+    lowered = {str(key).lower(): key for key in known}
+    close = difflib.get_close_matches(name.lower()[:100], lowered, n=1)
+    return f" Did you mean {lowered[close[0]]!r}?" if close else ""
+
+
+def unknown_column(name: str, schema: Mapping[str, pl.DataType]) -> str:
+    """Why the data may have no column of this name."""
+    import re
+
+    start = f"There is no column {name[:100]!r}."
+    names = list(schema)
+    if name == ".":
+        return f'{start} For all the other columns, write a pattern such as ..("!^y$").'
+    for known in names:
+        clean = known.removeprefix("\ufeff").removeprefix("ï»¿")
+        if clean.strip() == name:
+            cause = "starts with a byte-order mark (BOM)" if clean != known else "has stray spaces"
+            mend = f"data.rename({{{known!r}: {name!r}}})"
+            return f"{start} Did you mean {known!r}? That name {cause}: use {mend}."
+    for known in names:
+        if known.strip().lower() == name.lower():
+            return f"{start} Did you mean {known!r}? Upper and lower case differ."
+    for separator in ";\t,| ":
+        fields = [field.strip("\"' ") for field in separator.join(names).split(separator)]
+        if name in fields and (len(names) == 1 or len(fields) > 2 * len(names)):
+            return (
+                f"{start} The header was not split into columns ({names[0][:60]!r}): "
+                f"read the file with pl.read_csv(..., separator={separator!r})."
+            )
+    blank = sum(bool(re.match(r"$|_duplicated_\d|Unnamed: \d|__UNNAMED__", n)) for n in names)
+    all_text = all(dtype == pl.String for dtype in schema.values())
+    if 2 * blank >= len(names) > 1 or (len(names) == 1 and " " in names[0] and all_text):
+        return (
+            f"{start} The columns are {listing(names)}, as if a title row was taken for the "
+            "header: read the file with pl.read_csv(..., skip_rows=1)."
+        )
+    hint = suggestion(name, names)
+    if meant := [known for known in names if known.startswith(name) and quote(known) != known]:
+        hint = f" Did you mean {quote(meant[0])}? Such a name needs its backticks."
+    return start + (hint or f" The columns are {listing(names)}. Other values go in env=.")
+
+
+def check_numeric(name: str, series: pl.Series, role: str) -> None:
+    """Raise a DataError unless the series holds numbers. `role` is like "the outcome"."""
+    dtype = series.dtype
+    if dtype.is_numeric() or dtype == pl.Boolean or dtype == pl.Null:
+        return
+    if is_text(dtype) and (message := _numbers_as_text(name, series, strict=False)):
+        raise DataError(f"{message} As {role} it must be numeric.")
+    raise not_numeric(name, dtype, role)
+
+
+def not_numeric(name: str, dtype: pl.DataType, role: str) -> DataError:
+    """The error for a column whose type cannot serve as `role`."""
+    column = f"pl.col({name!r})"
+    if is_text(dtype):
+        mend = f'For a 0/1 variable compare it with a value: {quote(name)} == "yes".'
+        return DataError(f"{name!r} holds text, but as {role} it must be numeric. {mend}")
+    mends = {
+        pl.List: f"Pick one element with {column}.list.get(0).",
+        pl.Array: f"Pick one element with {column}.arr.get(0).",
+        pl.Struct: f"Make columns of its fields with data.unnest({name!r}).",
+    }
+    mend = mends.get(dtype.base_type(), f"Convert it, as with {column}.cast(pl.Float64).")
+    return DataError(f"{name!r} has the type {dtype}, which cannot serve as {role}. {mend}")
+
+
+def check_categories(name: str, values: pl.Series) -> None:
+    """Refuse to make dummies of a text column that really holds numbers."""
+    if message := _numbers_as_text(name, values, strict=True):
+        raise DataError(
+            f"{message} If its values are categories, "
+            f"write factor({quote(name)}) or i({quote(name)})."
+        )
+
+
+def _numbers_as_text(name: str, values: pl.Series, strict: bool) -> str | None:
+    """The diagnosis if the text is numbers. `strict` spares categories such as "1", "2", "3+"."""
+    sample = values.gather_every(len(values) // _SAMPLE + 1).drop_nulls().cast(pl.String)
+    distinct = sorted(set(sample.to_list()))
+    if not any(char.isdigit() for text in distinct for char in text[:4]):
+        return None
+    raw = pl.Series(distinct, dtype=pl.String)
+    text = raw.str.strip_chars()
+    missing = text.str.to_lowercase().is_in(_MISSING) | text.str.contains(_STATA_MISSING)
+    markers, text = raw.filter(missing).to_list(), text.filter(~missing)
+    share = 0.9 if len(text) > _MANY_LEVELS or not strict else 1.0
+
+    def mostly(hits: pl.Series) -> bool:
+        return len(hits) > 0 and hits.sum() >= share * len(hits)
+
+    column = f"pl.col({name!r})" + ("" if values.dtype == pl.String else ".cast(pl.String)")
+    cast = ".cast(pl.Float64, strict=False)"
+    start = f"{name!r} holds numbers stored as text"
+    if mostly(text.cast(pl.Float64, strict=False).is_not_null()) and not (
+        text.str.contains(r"^[-+]?[0-9]*,[0-9]+$").any()
+    ):
+        if (raw != raw.str.strip_chars()).any():
+            column += ".str.strip_chars()"
+        if not markers:
+            return f"{start}. Convert it with {column}{cast}."
+        return (
+            f"{start}, with {listing(markers)} for missing values. Convert it with "
+            f"{column}{cast}, or read the file with null_values={markers!r}."
+        )
+    if mostly(text.str.contains(r"^[-+]?[0-9]{1,3}(,[0-9]{3})*(\.[0-9]+)?$")):
+        return (
+            f"{start}, with commas. If they separate thousands, convert it with "
+            f'{column}.str.replace_all(",", ""){cast}; if they are decimal commas, read the '
+            "file with decimal_comma=True."
+        )
+    if mostly(text.str.contains(r"^[-+]?([0-9]*|[0-9]{1,3}(\.[0-9]{3})+)(,[0-9]+)?([eE].*)?$")):
+        return (
+            f"{start}, with decimal commas. Read the file with decimal_comma=True, or convert it "
+            f'with {column}.str.replace_all(".", "", literal=True).str.replace(",", "."){cast}.'
+        )
+    if mostly(text.str.contains(r"^-?[$€£¥]? ?-?[0-9][0-9,]*(\.[0-9]+)? ?[%€]?$")):
+        return (
+            f'{start}, with units. Convert it with {column}.str.replace_all("[^-0-9.]", ""){cast}.'
+        )
+    return None

@@ -1,0 +1,234 @@
+"""Variables computed on data, and what they learned there applied to other data."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import polars as pl
+
+from fixest_pl.errors import DataError, FormulaError
+from fixest_pl.formula.bound import Panel, Variable
+from fixest_pl.formula.constants import Env, full_env
+from fixest_pl.formula.diagnose import check_numeric, not_numeric, unknown_column
+from fixest_pl.formula.nodes import Misplaced, Node, deparse
+from fixest_pl.formula.values import FLOAT, Schema, Scope, Value, column
+from fixest_pl.formula.variables import Recipe
+
+
+class _Applying(Scope):
+    """Compiles with what was learned before, and without data."""
+
+    def __init__(self, schema: Schema, env: Env, learned: Mapping[str, Any]) -> None:
+        super().__init__(schema, env)
+        self.learned = dict(learned)
+
+    def learn(self, node: Node, inputs: list[pl.Expr], fit: Callable[..., Any]) -> Any:
+        key = deparse(node)
+        if key not in self.learned:
+            raise FormulaError(f"{key} depends on the whole sample, and has not been fitted.")
+        return self.learned[key]
+
+    def lag(self, value: pl.Expr, periods: int, fill: pl.Expr | None, node: Node) -> pl.Expr:
+        raise _not_rowwise(deparse(node))
+
+    def refuse(self, value: Value, role: str) -> None:
+        raise not_numeric(value.name, value.dtype, role)
+
+
+class _Data:
+    """A frame, and what its variables share."""
+
+    def __init__(self, frame: pl.DataFrame, panel: Panel | None, rows: pl.Series | None) -> None:
+        self.frame = frame
+        self.panel = panel
+        self.rows = rows
+        self.fitted: dict[str, Any] = {}
+        self.finder: Any = None
+        self.lags: dict[int, pl.Series] = {}
+
+    def select(self, exprs: list[pl.Expr], names: list[str]) -> list[pl.Series]:
+        """Full-length columns; `names` are for messages."""
+        height = self.frame.height
+        try:
+            found = self.frame.select(expr.alias(str(k)) for k, expr in enumerate(exprs))
+        except pl.exceptions.PolarsError as error:
+            reason = str(error).partition("\n")[0]
+            raise DataError(f"Cannot compute {', '.join(names)[:200]}: {reason}") from error
+        if found.height not in (1, height):
+            raise DataError(
+                f"{', '.join(names)[:200]} must have a value for each of the {height:,} rows, "
+                f"not {found.height:,} values."
+            )
+        return [s if len(s) == height else s.new_from_index(0, height) for s in found.get_columns()]
+
+    def earlier_rows(self, periods: int, node: Node) -> pl.Series:
+        """For each row, the row of the same unit `periods` earlier."""
+        if self.panel is None:
+            raise FormulaError(
+                f'{deparse(node)} needs to know the panel: pass panel_id="~unit + time".'
+            )
+        if self.finder is None:
+            from fixest_pl.formula.lags import RowFinder
+
+            self.finder = RowFinder(*_panel_columns(self.panel, self.frame), *self.panel[2:])
+        if periods not in self.lags:
+            self.lags[periods] = self.finder.earlier(periods)
+        return self.lags[periods]
+
+
+class _Computing(_Applying):
+    """Compiles for one frame, and learns from it unless told what was learned."""
+
+    def __init__(
+        self, schema: Schema, env: Env, learned: Mapping[str, Any] | None, data: _Data
+    ) -> None:
+        super().__init__(schema, env, learned or {})
+        self.learning = learned is None
+        self.data = data
+
+    def learn(self, node: Node, inputs: list[pl.Expr], fit: Callable[..., Any]) -> Any:
+        if self.learning:
+            key, data = deparse(node), self.data
+            if key not in data.fitted:
+                columns = data.select(inputs, [key])
+                if data.rows is not None:
+                    columns = [series.filter(data.rows) for series in columns]
+                data.fitted[key] = fit(*columns)
+            self.learned[key] = data.fitted[key]
+        return super().learn(node, inputs, fit)
+
+    def lag(self, value: pl.Expr, periods: int, fill: pl.Expr | None, node: Node) -> pl.Expr:
+        rows = self.data.earlier_rows(periods, node)
+        if periods == 0:
+            return value
+        lagged = pl.lit(self.data.select([value], [deparse(node)])[0].gather(rows))
+        return (
+            lagged if fill is None else pl.when(pl.lit(rows.is_null())).then(fill).otherwise(lagged)
+        )
+
+    def refuse(self, value: Value, role: str) -> None:
+        check_numeric(value.name, self.data.select([value.expr], [value.name])[0], role)
+        super().refuse(value, role)
+
+
+def _source(frame: pl.DataFrame, name: str) -> pl.Series:
+    try:
+        return frame.get_column(name)
+    except pl.exceptions.ColumnNotFoundError:
+        raise FormulaError(unknown_column(name, frame.schema)) from None
+
+
+def evaluate(
+    variables: Iterable[Variable],
+    frame: pl.DataFrame,
+    *,
+    panel: Panel | None = None,
+    rows: pl.Series | None = None,
+    learned: Mapping[str, Any] | None = None,
+) -> tuple[dict[str, pl.Series], dict[str, Any]]:
+    """Each variable's full-length column, and what it learned, both by name.
+
+    `rows` masks the rows to learn from; lags see all rows. Given `learned`, nothing is learned.
+    """
+    columns: dict[str, Any] = {}
+    lessons: dict[str, Any] = {}
+    exprs: dict[str, pl.Expr] = {}
+    data = _Data(frame, panel, rows)
+    for variable in variables:
+        name, recipe = variable.name, variable.recipe
+        if name in columns:
+            continue
+        if recipe is None:
+            columns[name] = _source(frame, variable.sources[0])
+            continue
+        schema = {source: _source(frame, source).dtype for source in variable.sources}
+        known = None if learned is None else learned.get(name, {})
+        scope = _Computing(schema, recipe.env, known, data)
+        columns[name], exprs[name] = None, _compiled(scope, recipe)
+        if scope.learned:
+            lessons[name] = scope.learned
+    if exprs:
+        computed = data.select(list(exprs.values()), list(exprs))
+        columns.update((name, s.alias(name)) for name, s in zip(exprs, computed, strict=True))
+    return columns, lessons
+
+
+def _compiled(scope: Scope, recipe: Recipe) -> pl.Expr:
+    try:
+        return scope.compile(recipe.node).expr
+    except Misplaced as fault:
+        raise FormulaError(str(fault)) from None
+
+
+def is_rowwise(variable: Variable) -> bool:
+    """Whether each row's value follows from that row alone, given what was learned."""
+    return variable.recipe is None or variable.recipe.whole_column is None
+
+
+def learns(variable: Variable) -> bool:
+    """Whether the variable must see the sample before it can be computed."""
+    return variable.recipe is not None and variable.recipe.learns
+
+
+def needs_panel(variable: Variable) -> bool:
+    """Whether the variable has a lag, a lead or a difference in it."""
+    return variable.recipe is not None and variable.recipe.lags
+
+
+def _not_rowwise(what: str) -> FormulaError:
+    return FormulaError(
+        f"{what} depends on other rows, so it cannot be computed row by row. "
+        "Make it a column first, with with_columns()."
+    )
+
+
+def expression(
+    variable: Variable, learned: Mapping[str, Any] | None = None, schema: Schema | None = None
+) -> pl.Expr:
+    """A row-wise variable as a Polars expression of its name.
+
+    `learned` is as `evaluate` returns it. `schema` gives the types of the data that the
+    expression will meet, if they may differ from those it was bound to.
+    """
+    recipe = variable.recipe
+    if recipe is None:
+        return column(variable.sources[0]).alias(variable.name)
+    if recipe.whole_column is not None:
+        raise _not_rowwise(recipe.whole_column)
+    lesson = (learned or {}).get(variable.name, {})
+    scope = _Applying(recipe.schema if schema is None else schema, recipe.env, lesson)
+    return _compiled(scope, recipe).alias(variable.name)
+
+
+def to_polars(
+    node: Node,
+    schema: Schema,
+    env: Env | None = None,
+    *,
+    parameters: Mapping[str, pl.Expr | float] | None = None,
+) -> pl.Expr:
+    """A row-wise syntax tree as a Float64 expression.
+
+    A name in `parameters` stands for its value there, even if a column has that name too.
+    """
+    values = {
+        name: value if isinstance(value, pl.Expr) else pl.lit(float(value), FLOAT)
+        for name, value in (parameters or {}).items()
+    }
+    try:
+        return _Applying(schema, {**full_env(env), **values}, {}).number(node)
+    except Misplaced as fault:
+        raise FormulaError(str(fault)) from None
+
+
+def _panel_columns(panel: Panel, frame: pl.DataFrame) -> tuple[list[pl.Series], pl.Series]:
+    columns, _ = evaluate((*panel.unit, panel.time), frame)
+    return [columns[variable.name] for variable in panel.unit], columns[panel.time.name]
+
+
+def time_index(panel: Panel, frame: pl.DataFrame) -> pl.Series:
+    """Each row's time as an Int64 count of steps from the first; null where it is missing."""
+    from fixest_pl.formula.times import time_steps
+
+    return time_steps(*_panel_columns(panel, frame), panel.time_step)

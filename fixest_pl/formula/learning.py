@@ -1,0 +1,117 @@
+"""Numeric functions that learn from the sample, and apply what they learned to new rows."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from fixest_pl.errors import DataError
+from fixest_pl.formula.constants import constant, flag
+from fixest_pl.formula.nodes import Call, Misplaced, deparse, match_arguments
+from fixest_pl.formula.values import FLOAT, Scope, Value
+
+
+def finite(x: pl.Series, node: Call) -> pl.Series:
+    """The values to learn from."""
+    x = x.filter(x.is_finite())
+    if x.is_empty():
+        raise DataError(f"{deparse(node)} has no rows without a missing value to learn from.")
+    return x
+
+
+def polynomial(scope: Scope, node: Call) -> Value:
+    """Column k of R's `poly(x, degree)`: orthonormal on the sample, by Stieltjes' recurrence
+
+    p[k+1] = (x − alpha[k]) p[k] − (norm[k] / norm[k−1]) p[k−1],
+
+    with norm[k] = Σ p[k]² and alpha[k] = Σ x p[k]² / norm[k] (Kennedy and Gentle, 1980).
+    """
+    argument = node.arguments[0]
+    degree, k = constant(node.arguments[1]), constant(node.arguments[2])
+    whole = Call("poly", node.arguments[:2], (None, None), node.at)
+    x = scope.number(argument)
+
+    def fit(column: pl.Series) -> dict[str, Any]:
+        column = finite(column, whole)
+        if column.head(1000).n_unique() <= degree and column.n_unique() <= degree:
+            raise DataError(f"{deparse(whole)} needs more than {degree} distinct values.")
+        values = column.to_numpy()
+        centre = float(values.mean())
+        spread = float(np.abs(values - centre).max())
+        z = (values - centre) / spread
+        alpha, norm = [], [float(len(z))]
+        before, current = np.zeros_like(z), np.ones_like(z)
+        for j in range(degree):
+            alpha.append(float((z * current * current).sum()) / norm[j])
+            before, current = current, (z - alpha[j]) * current - norm[j] / norm[j - 1] * before
+            norm.append(float((current * current).sum()))
+        return {"centre": centre, "spread": spread, "alpha": alpha, "norm": norm}
+
+    basis = scope.learn(whole, [x], fit)
+    if basis is None:
+        return Value(x, FLOAT, node)
+    # The roots of p[k] are the eigenvalues of the recurrence's Jacobi matrix. Their product form
+    # is as stable as the recurrence, and its expression does not double with each degree.
+    norm = np.array(basis["norm"])
+    jacobi = np.diag(basis["alpha"][:k]) + np.diag(np.sqrt(norm[1:k] / norm[: k - 1]), -1)
+    z = (x - basis["centre"]) / basis["spread"]
+    expr = pl.lit(float(norm[k] ** -0.5))
+    for root in np.linalg.eigvalsh(jacobi):
+        expr = expr * (z - float(root))
+    return Value(expr, FLOAT, node)
+
+
+def scale(scope: Scope, node: Call) -> Value:
+    """R's `scale(x, center, scale)`."""
+    given = match_arguments(node, ("x", "center", "scale"))
+    x = scope.number(given["x"])
+    centre, spread = (
+        constant(given[key], scope.env) if key in given else True for key in ("center", "scale")
+    )
+    if not all(isinstance(option, int | float) for option in (centre, spread)):
+        raise Misplaced("center and scale must be TRUE, FALSE or a number.", node.at)
+
+    def fit(column: pl.Series) -> list[float]:
+        values = finite(column, node).to_numpy()
+        shift = float(values.mean() if centre is True else centre)
+        if spread is not True:
+            return [shift, float(spread or 1)]
+        return [shift, float(np.sqrt(((values - shift) ** 2).sum() / max(len(values) - 1, 1)))]
+
+    shift, unit = scope.learn(node, [x], fit) or (0.0, 1.0)
+    return Value((x - shift) / unit, FLOAT, node)
+
+
+def statistic(scope: Scope, node: Call) -> Value:
+    """`mean(x)` and its kin, over the values that are not missing."""
+    if node.keywords.count(None) > 1:
+        hint = f" Row by row, use p{node.function}()." if node.function in ("min", "max") else ""
+        raise Misplaced(f"{node.function}() takes one column.{hint}", node.at)
+    given = match_arguments(node, ("x", "na.rm"))
+    flag(given, "na.rm", scope.env)
+
+    def fit(column: pl.Series) -> list[float | None]:
+        values = finite(column, node).to_numpy()
+        if node.function not in ("sd", "var"):
+            return [float(getattr(np, node.function)(values))]
+        power = 0.5 if node.function == "sd" else 1.0
+        return [float(values.var(ddof=1) ** power) if len(values) > 1 else None]
+
+    (value,) = scope.learn(node, [scope.number(given["x"])], fit) or (None,)
+    return Value(pl.lit(value, FLOAT), FLOAT, node)
+
+
+def quantile(scope: Scope, node: Call) -> Value:
+    """R's `quantile(x, p)` for one probability."""
+    given = match_arguments(node, ("x", "probs", "na.rm"), 2)
+    p = constant(given["probs"], scope.env)
+    if not (isinstance(p, int | float) and 0 <= p <= 1):
+        raise Misplaced("quantile() takes one probability between 0 and 1.", given["probs"].at)
+
+    def fit(column: pl.Series) -> list[float]:
+        return [float(np.quantile(finite(column, node).to_numpy(), float(p)))]
+
+    (value,) = scope.learn(node, [scope.number(given["x"])], fit) or (None,)
+    return Value(pl.lit(value, FLOAT), FLOAT, node)

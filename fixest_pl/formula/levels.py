@@ -1,0 +1,179 @@
+"""The levels of a categorical variable: their order, their labels, and which a user means."""
+
+from __future__ import annotations
+
+import datetime
+import decimal
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from fixest_pl.errors import DataError, FormulaError
+
+ORDERED = "fixest_pl"
+"""The namespace of the Categoricals from `fx.bin` and `fx.ref`, whose codes give their order."""
+
+
+def is_text(dtype: pl.DataType) -> bool:
+    """Whether values of this type are strings."""
+    return isinstance(dtype, pl.String | pl.Categorical | pl.Enum)
+
+
+def is_ordered(dtype: pl.DataType) -> bool:
+    """Whether this type lists its strings in an order of its own."""
+    if isinstance(dtype, pl.Categorical):
+        return dtype.categories.namespace() == ORDERED
+    return isinstance(dtype, pl.Enum)
+
+
+def sorted_levels(values: pl.Series) -> pl.Series:
+    """The distinct values that are not missing, in the order R gives a factor's levels."""
+    levels = values.unique().drop_nulls()
+    if levels.dtype.is_float():
+        levels = levels.drop_nans()
+    if is_ordered(levels.dtype):
+        return levels.gather(levels.to_physical().arg_sort())
+    if not is_text(levels.dtype):
+        return levels.sort()
+    keys = [_collation_key(text) for text in levels]
+    return levels.gather(sorted(range(len(keys)), key=keys.__getitem__))
+
+
+# In an English locale punctuation precedes digits, which precede letters.
+_PUNCTUATION = " _-,;:!?.'\"()[]{}@*/\\&#%`^+<=>|~$"
+_COLLATION = {ord(mark): rank for rank, mark in enumerate(_PUNCTUATION)}
+
+
+def _collation_key(text: str) -> tuple[str, str, str]:
+    """Letters decide first, then accents, then case with the lower one first."""
+    letters = accented = text.casefold()
+    if not text.isascii():
+        import unicodedata
+
+        accented = unicodedata.normalize("NFD", accented)
+        letters = "".join(char for char in accented if not unicodedata.combining(char))
+    return letters.translate(_COLLATION), accented, text.swapcase()
+
+
+def positions(values: pl.Series, levels: pl.Series) -> NDArray[np.int64]:
+    """Where each value is in `levels`, or -1."""
+    if is_text(values.dtype):
+        values, levels = values.cast(pl.String), levels.cast(pl.String)
+    if len(values) <= 500:  # quicker than starting a query
+        index = {level: k for k, level in enumerate(levels.to_physical().to_list())}
+        return np.array([index.get(v, -1) for v in values.to_physical().to_list()], dtype=np.int64)
+    numbers = pl.Series(np.arange(len(levels)))
+    return values.replace_strict(levels, numbers, default=-1, return_dtype=pl.Int64).to_numpy()
+
+
+def label(level: Any) -> str:
+    """A level as it appears in a coefficient's name."""
+    if isinstance(level, bool):
+        return "TRUE" if level else "FALSE"
+    if isinstance(level, decimal.Decimal):
+        return f"{level.normalize(decimal.Context(prec=40)):f}"
+    if isinstance(level, float):
+        if abs(level) == float("inf"):
+            return "Inf" if level > 0 else "-Inf"
+        return str(int(level)) if level.is_integer() and abs(level) < 1e18 else f"{level:.15g}"
+    if isinstance(level, datetime.datetime):
+        midnight = level.time() == datetime.time()
+        return str(level.date() if midnight else level.replace(tzinfo=None))
+    return str(level)
+
+
+def level_values(levels: pl.Series) -> list[Any]:
+    """The levels as Python values; a Float32 0.1 is 0.1."""
+    if levels.dtype == pl.Float32:
+        levels = levels.cast(pl.String).cast(pl.Float64)
+    return levels.to_list()
+
+
+def labels(levels: Sequence[Any]) -> list[str]:
+    """The levels' labels, which never coincide."""
+    texts = [label(level) for level in levels]
+    return texts if len(set(texts)) == len(texts) else [str(level) for level in levels]
+
+
+def matching(levels: Sequence[Any], wanted: Sequence[Any], what: str) -> list[int]:
+    """The positions of the levels that `wanted` names, in its order.
+
+    Text names a level whole or by a unique beginning; "@pattern" names all that match.
+    """
+    texts = labels(levels)
+    index = {text: k for k, text in enumerate(texts)}
+    numeric = bool(levels) and isinstance(levels[0], int | float | decimal.Decimal)
+    found: list[int] = []
+    for item in wanted:
+        text = label(item)
+        if text in index:
+            found.append(index[text])
+        elif not isinstance(item, str):
+            if levels and isinstance(item, bool) != isinstance(levels[0], bool) and item in (0, 1):
+                found += [k for k, level in enumerate(levels) if level == item]
+        elif item.startswith("@"):
+            found += search(pl.Series(texts, dtype=pl.String), item[1:]).arg_true().to_list()
+        elif not numeric:
+            begun = [k for k, known in enumerate(texts) if known.startswith(item)]
+            if len(begun) > 1:
+                raise DataError(
+                    f"{what}: {item!r} could mean {listing([texts[k] for k in begun])}. "
+                    f'Write it in full, or write "@^{item}" for all of them.'
+                )
+            found += begun
+    return list(dict.fromkeys(found))
+
+
+def no_match(levels: Sequence[Any], wanted: Sequence[Any], what: str) -> DataError:
+    """The error for an argument that names no level."""
+    return DataError(
+        f"{what} matches no value: it asks for {listing([label(w) for w in wanted])}, "
+        f"and the sample has {listing(labels(levels))}."
+    )
+
+
+def listing(texts: Sequence[str]) -> str:
+    """A few of the texts, for a message."""
+    shown = [repr(text[:40]) for text in texts[:8]]
+    return ", ".join(shown + [f"and {len(texts) - 8:,} more"] * (len(texts) > 8)) or "nothing"
+
+
+def to_stored(values: pl.Series) -> list[Any]:
+    """Values in a form that JSON keeps exactly, for `recode`."""
+    if values.dtype.is_float():
+        return [v if abs(v) < float("inf") else str(v) for v in values.to_list()]
+    return (values if values.dtype.is_integer() else values.cast(pl.String)).to_list()
+
+
+def recode(
+    x: pl.Expr, dtype: pl.DataType, stored: Sequence[Any], new: pl.Series, default: Any = None
+) -> pl.Expr:
+    """Replace each of the `stored` values of `x` by its counterpart in `new`."""
+    if not (dtype.is_float() or dtype.is_integer()):
+        x, old = x.cast(pl.String), pl.Series(list(map(str, stored)), dtype=pl.String)
+    elif dtype.is_integer() and all(isinstance(value, int) for value in stored):
+        wide = isinstance(dtype, pl.UInt64 | pl.Int128) or any(abs(v) >= 2**63 for v in stored)
+        x = x.cast(pl.Int128 if wide else pl.Int64)
+        old = pl.Series(stored, dtype=pl.Int128 if wide else pl.Int64)
+    else:
+        try:
+            x, old = x.cast(pl.Float64), pl.Series(list(map(float, stored)), dtype=pl.Float64)
+        except ValueError:
+            raise DataError("A column that held text in the fit holds numbers now.") from None
+    return x.replace_strict(old, new, default=default, return_dtype=new.dtype)
+
+
+def search(texts: pl.Series, pattern: str) -> pl.Series:
+    """Which texts hold the pattern: in linear time by Polars, or by Python for look-arounds."""
+    try:
+        return texts.str.contains(pattern)
+    except pl.exceptions.PolarsError:
+        try:
+            compiled = re.compile(pattern)
+        except (re.error, RecursionError, OverflowError) as error:
+            raise FormulaError(f"{pattern!r} is not a regular expression: {error}.") from None
+        return pl.Series([bool(compiled.search(text)) for text in texts], dtype=pl.Boolean)

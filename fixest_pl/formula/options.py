@@ -1,0 +1,151 @@
+"""Options that name columns (weights, subset, clusters, ...), and the columns that text reads."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import polars as pl
+
+from fixest_pl.errors import FormulaError
+from fixest_pl.formula.binding import expand
+from fixest_pl.formula.bound import Variable
+from fixest_pl.formula.constants import Env, full_env
+from fixest_pl.formula.effects import bind_groups
+from fixest_pl.formula.nodes import Misplaced, Name, Node, Unary, walk
+from fixest_pl.formula.parser import parse_expression
+from fixest_pl.formula.parts import Formula, interpolates
+from fixest_pl.formula.values import Schema, expression_sources
+from fixest_pl.formula.variables import Variables
+
+
+def variable(
+    spec: Any, schema: Schema, env: Env | None = None, *, role: str, key: bool = False
+) -> Variable:
+    """The column that an option names: by name, as "~expression" or as a Polars expression.
+
+    It must be numeric or boolean, unless `key` asks to keep its type. `role` is for messages.
+    """
+    node, text, variables = _read(spec, schema, full_env(env), role, f"{role} expression")
+    try:
+        return variables.key(node, role) if key else variables.number(node, role)
+    except Misplaced as fault:
+        raise _in_option(fault, role, text) from None
+
+
+def keys(
+    spec: Any, schema: Schema, env: Env | None = None, *, role: str
+) -> tuple[tuple[Variable, ...], ...]:
+    """The identifiers in "~a + b^c", "a", "a,b", a Polars expression or a list of those."""
+    env = full_env(env)
+    found: list[tuple[Variable, ...]] = []
+    for number, item in enumerate(_items(spec, schema), 1):
+        name = f"{role} expression {number}"
+        node, text, variables = _read(item, schema, env, role, name, operators="+^")
+        try:
+            found += bind_groups(node, variables, role)
+        except Misplaced as fault:
+            raise _in_option(fault, role, text) from None
+    if not found:
+        raise FormulaError(f"{role} must name at least one column.")
+    return tuple(found)
+
+
+def _items(spec: Any, schema: Schema) -> list[Any]:
+    if isinstance(spec, list | tuple):
+        return list(spec)
+    if isinstance(spec, str) and spec not in schema and "~" not in spec and "," in spec:
+        return [name.strip() for name in spec.split(",")]
+    return [spec]
+
+
+def _in_option(fault: Misplaced, role: str, text: str | None) -> FormulaError:
+    fault = Misplaced(f"In {role}: {fault}", fault.at)
+    return FormulaError(str(fault)) if text is None else fault.located(text)
+
+
+def _read(
+    spec: Any, schema: Schema, env: Env, role: str, name: str, operators: str = ""
+) -> tuple[Node, str | None, Variables]:
+    """The option's syntax tree, the text that it was read from, and a binder for it."""
+    if isinstance(spec, pl.Expr):
+        if spec.meta.is_column() and spec.meta.output_name() in schema:
+            return Name(spec.meta.output_name()), None, Variables(schema, {})
+        return Name(name), None, Variables(schema, {name: spec})
+    if not isinstance(spec, str):
+        raise FormulaError(
+            f'{role} takes a column\'s name, "~expression" or a Polars expression, not '
+            f"{type(spec).__name__}. Add the values to the data with with_columns() first."
+        )
+    is_code = spec.lstrip().startswith("~") or any(mark in spec for mark in operators)
+    if spec in schema or not is_code:
+        return Name(spec), None, Variables(schema, env)
+    text = expand(spec, env, schema) if interpolates(spec) else spec
+    node = parse_expression(text)
+    if isinstance(node, Unary) and node.operator == "~":
+        node = node.operand
+    return node, text, Variables(schema, env)
+
+
+def _wanted(text: str, env: Env) -> tuple[set[str], list[str], bool]:
+    """The names that may be columns, the patterns of more, and whether a schema must tell."""
+    patterns: list[str] = []
+    names: set[str] = set()
+    if interpolates(text):
+        from fixest_pl.formula.interpolate import Interpolation
+
+        interpolation = Interpolation(env, None)
+        text = interpolation.expand(text)
+        patterns, names = interpolation.patterns, interpolation.names
+    for node in walk(parse_expression(text)):
+        if isinstance(node, Name):
+            names.update((node.name, node.name.removeprefix("i.")))
+    for name in [name for name in names if isinstance(env.get(name), pl.Expr)]:
+        sources = expression_sources(env[name], None)
+        if sources is None:
+            return names, patterns, True
+        names.update(sources)
+    return names, patterns, False
+
+
+def free_names(formula: Formula, env: Env | None = None) -> frozenset[str] | None:
+    """Every name in the formula that may be a column; None if that depends on the schema."""
+    names, patterns, everything = _wanted(formula.text, full_env(env))
+    return None if patterns or everything else frozenset(names)
+
+
+def column_selector(formula: Formula, env: Env | None = None) -> pl.selectors.Selector:
+    """Selects whichever columns the formula may read, in the data's order."""
+    return _selector(*_wanted(formula.text, full_env(env)))
+
+
+def option_selector(spec: Any, env: Env | None = None) -> pl.selectors.Selector:
+    """Selects whichever columns an option of `variable` or `keys` may read; none for None."""
+    env = full_env(env)
+    if isinstance(spec, list | tuple):
+        found = _selector(set(), [], False)
+        for item in spec:
+            found |= option_selector(item, env)
+        return found
+    if isinstance(spec, pl.Expr):
+        sources = expression_sources(spec, None)
+        return _selector(set(sources or ()), [], sources is None)
+    if not isinstance(spec, str):
+        return _selector(set(), [], False)
+    names = {spec, *(name.strip() for name in spec.split(","))}
+    try:
+        more, patterns, everything = _wanted(spec, env)
+    except FormulaError:  # an odd name; if it is none, binding will say what is wrong
+        more, patterns, everything = set(), [], False
+    return _selector(names | more, patterns, everything)
+
+
+def _selector(names: set[str], patterns: list[str], everything: bool) -> pl.selectors.Selector:
+    # Polars' patterns have no negation, look-around or back-reference; the surplus does no harm.
+    if everything or any(re.search(r"^!|\(\?|\\[0-9]", pattern) for pattern in patterns):
+        return pl.selectors.all()
+    exact = "|".join(map(pl.escape_regex, sorted(names))) if names else "[^\\s\\S]"
+    found = pl.selectors.matches(f"^(?:{exact})$")
+    for pattern in patterns:
+        found |= pl.selectors.matches(f"^.*(?:{pattern}).*$")
+    return found

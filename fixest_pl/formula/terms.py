@@ -1,0 +1,234 @@
+"""Interactions of atoms, bound as terms with R's contrasts and fixest's names."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import polars as pl
+
+from fixest_pl.formula.algebra import Expansion, Product, check_count
+from fixest_pl.formula.bound import Part, Term, Variable
+from fixest_pl.formula.coding import Dummies, Piece
+from fixest_pl.formula.constants import Condition, constant, flag, vector, whole_numbers
+from fixest_pl.formula.nodes import (
+    Binary,
+    Call,
+    Literal,
+    Misplaced,
+    Name,
+    Node,
+    call,
+    match_arguments,
+)
+from fixest_pl.formula.variables import Typed, Variables
+
+MAX_DEGREE = 30
+_I_ARGUMENTS = ("factor_var", "var", "ref", "keep", "bin", "ref2", "keep2", "bin2")
+
+Slot = tuple[Piece, Typed]
+
+
+class Atom(NamedTuple):
+    """What one atom of the algebra brings to the terms that it is in."""
+
+    text: str
+    kind: str
+    """One of "number", "factor", "logical" or "i"."""
+    columns: list[list[Slot]]
+    """One list of slots, but one for each degree of a polynomial."""
+    needs_reference: bool = False
+    """For `i()`: whether its dummies sum to one."""
+
+
+class TermMaker:
+    """Binds the sides of one formula's models, which share their atoms."""
+
+    def __init__(self, variables: Variables) -> None:
+        self.variables = variables
+        self._atoms: dict[int, tuple[Node, Atom]] = {}
+
+    def terms(self, expansion: Expansion, constant_spanned: bool) -> list[Term]:
+        """The terms but the intercept. `constant_spanned` is whether the model has a constant."""
+        terms: list[Term] = []
+        atoms = [None if _is_sunab(node) else self._atom(node) for node in expansion.atoms]
+        earlier: dict[int, list[Product]] = {}
+        for product in expansion.products:
+            order = sorted(product)
+            members = [atom for k in order if (atom := atoms[k]) is not None]
+            if len(members) < len(order):
+                from fixest_pl.formula.sunab import sunab_term
+
+                terms.append(sunab_term([expansion.atoms[k] for k in order], self.variables))
+            elif len(order) == 1 and members[0].kind == "number" and len(members[0].columns) == 1:
+                ((piece, typed),) = members[0].columns[0]
+                value = self.variables.as_number(typed, "a regressor")
+                terms.append(Term(piece.prefix, value, parts=(piece.part,)))
+            else:
+                contrasts = []
+                for k, atom in zip(order, members, strict=True):
+                    contrast = False
+                    if atom.kind in ("factor", "logical") or (
+                        atom.needs_reference and len(order) == 1
+                    ):
+                        contrast = _is_spanned(product - {k}, earlier)
+                        if contrast and not constant_spanned:
+                            # Without a constant, the first factor keeps all its levels.
+                            contrast, constant_spanned = False, True
+                    contrasts.append(contrast)
+                count = math.prod(len(atom.columns) for atom in members)
+                check_count(len(terms) + count, expansion.atoms[order[0]])
+                for choice in itertools.product(*(atom.columns for atom in reversed(members))):
+                    terms.append(self._term(members, choice[::-1], contrasts))
+            for k in order:
+                earlier.setdefault(k, []).append(product)
+        return terms
+
+    def _term(
+        self, atoms: list[Atom], choice: tuple[list[Slot], ...], contrasts: list[bool]
+    ) -> Term:
+        slots: list[Slot] = []
+        names = []
+        for atom, column, contrast in zip(atoms, choice, contrasts, strict=True):
+            piece, typed = column[0]
+            if atom.kind == "logical" and contrast:
+                # One dummy is the variable itself: no levels need be found.
+                column = [(Piece(piece.prefix + "TRUE", Part(piece.part.variable, True)), typed)]
+            elif atom.kind == "factor":
+                column = [(piece._replace(contrast=contrast), typed)]
+            slots += column
+            names.append(atom.text if atom.kind == "i" else column[0][0].prefix)
+        pieces = tuple(piece for piece, _ in slots)
+        value = self._product([typed for piece, typed in slots if not piece.categorical])
+        factors = tuple(typed.variable for piece, typed in slots if piece.categorical)
+        if not factors:
+            return Term(":".join(names), value, parts=tuple(piece.part for piece in pieces))
+        origin = "i" if any(atom.kind == "i" for atom in atoms) else "factor"
+        coding = Dummies(pieces, origin, atoms[0].kind == "i" and contrasts[0])
+        return Term(":".join(names), value, factors, coding)
+
+    def _product(self, numbers: list[Typed]) -> Variable | None:
+        if len(numbers) < 2:
+            return self.variables.as_number(numbers[0], "a regressor") if numbers else None
+        name = ":".join(
+            typed.variable.name if typed.variable.recipe else self.variables.text(typed.node)
+            for typed in numbers
+        )
+        node = call("<product>", *(typed.node for typed in numbers))
+        return self.variables.typed(node, name).variable
+
+    def _atom(self, node: Node) -> Atom:
+        if id(node) not in self._atoms:
+            self._atoms[id(node)] = node, self._new_atom(node)  # the node keeps its id taken
+        return self._atoms[id(node)][1]
+
+    def _new_atom(self, node: Node) -> Atom:
+        text = self.variables.text(node)
+        if isinstance(node, Call) and node.function == "i":
+            return self._indicators(node, text)
+        if isinstance(node, Call) and node.function == "poly":
+            return self._polynomial(node, text)
+        typed = self.variables.typed(node)
+        part = Part(node.name if isinstance(node, Name) else text)
+        if typed.categorical:
+            self.variables.key(node, "a factor")
+            undeclared = not typed.factor and isinstance(typed.dtype, pl.String)
+            undeclared = undeclared and isinstance(typed.node, Name)
+            return Atom(text, "factor", [[(Piece(text, part, True, undeclared=undeclared), typed)]])
+        if isinstance(typed.dtype, pl.Boolean):
+            return Atom(text, "logical", [[(Piece(text, part, True), typed)]])
+        return Atom(text, "number", [[(Piece(text, part), typed)]])
+
+    def _polynomial(self, node: Call, text: str) -> Atom:
+        env = self.variables.env
+        given = match_arguments(node, ("x", "degree", "raw"))
+        x = given["x"]
+        degree, *more = whole_numbers(given.get("degree", Literal(1)), env, "The degree")
+        if more or not 1 <= degree <= MAX_DEGREE:
+            raise Misplaced(f"The degree must be one number from 1 to {MAX_DEGREE}.", node.at)
+        raw = flag(given, "raw", env)
+        columns = []
+        for k in range(1, degree + 1):
+            name = f"{text}{k}" if degree > 1 else text
+            power: Node = call("<poly>", x, Literal(degree), Literal(k))
+            if raw:
+                power = Binary("^", x, Literal(k), node.at)
+            columns.append([(Piece(name, Part(name)), self.variables.typed(power, name))])
+        return Atom(text, "number", columns)
+
+    def _indicators(self, node: Call, text: str) -> Atom:
+        given = match_arguments(node, _I_ARGUMENTS)
+        slots = [self._indicator(given["factor_var"], given, "")]
+        second = given.get("var")
+        if second is not None and self._is_constant(second):
+            # As in fixest, the second argument of i(x, "b") is the reference.
+            if "ref" in given:
+                raise Misplaced("The second argument of i() must be a variable.", second.at)
+            given["ref"], second = second, None
+            slots = [self._indicator(given["factor_var"], given, "")]
+        options = [key for key in ("ref2", "keep2", "bin2") if key in given]
+        if second is None:
+            if options:
+                raise Misplaced(f"{options[0]} needs a second variable in i().", node.at)
+        elif (
+            options
+            or self._unprefixed(second) is not second
+            or self.variables.typed(second).categorical
+        ):
+            slots.append(self._indicator(second, given, "2"))
+        else:
+            title = self.variables.title(second)
+            slots.append((Piece(title, Part(title)), self.variables.typed(second)))
+        chosen = any(key in given for key in ("ref", "keep", "ref2", "keep2"))
+        return Atom(text, "i", [slots], not chosen and slots[-1][0].categorical)
+
+    def _is_constant(self, node: Node) -> bool:
+        env = self.variables.env
+        if isinstance(node, Name) and (node.name in self.variables.schema or node.name not in env):
+            return False
+        try:
+            constant(node, env)
+        except Misplaced:
+            return False
+        return True
+
+    def _unprefixed(self, node: Node) -> Node:
+        """The variable of `i.year`."""
+        if (
+            isinstance(node, Name)
+            and node.name[:2] == "i."
+            and node.name not in self.variables.schema
+        ):
+            return Name(node.name[2:], node.at + 2)
+        return node
+
+    def _indicator(self, node: Node, given: dict[str, Node], suffix: str) -> Slot:
+        node = self._unprefixed(node)
+        title = self.variables.title(node)
+        if "bin" + suffix in given:
+            node = call("bin", node, given["bin" + suffix])
+        self.variables.key(node, "a factor")
+        ref, keep = (self._values(given.get(key + suffix)) for key in ("ref", "keep"))
+        typed = self.variables.typed(node)
+        first = False
+        if ref and isinstance(ref[0], bool) and not isinstance(typed.dtype, pl.Boolean):
+            first, ref = ref[0], ref[1:]
+        return Piece(f"{title}::", Part(title), True, first, ref or (), keep), typed
+
+    def _values(self, node: Node | None) -> tuple[Any, ...] | None:
+        if node is None or (value := constant(node, self.variables.env)) is None:
+            return None
+        values = vector(value)
+        if any(isinstance(v, Condition | pl.Expr) or v.__hash__ is None for v in values):
+            raise Misplaced("ref and keep take values of the variable.", node.at)
+        return values
+
+
+def _is_sunab(node: Node) -> bool:
+    return isinstance(node, Call) and node.function in ("sunab", "sunab_att")
+
+
+def _is_spanned(margin: Product, earlier: dict[int, list[Product]]) -> bool:
+    """R's rule: a factor loses a level if an earlier term holds the rest of its interaction."""
+    return not margin or any(margin <= product for product in earlier.get(min(margin), ()))
