@@ -11,6 +11,7 @@ from fixest_pl.formula.nodes import (
     Call,
     Literal,
     Misplaced,
+    Name,
     Node,
     Sum,
     Unary,
@@ -61,6 +62,8 @@ class Expansion:
         self.products = sorted(found, key=len)
 
     def _expand(self, node: Node, adding: bool) -> Products:
+        if isinstance(node, Name):
+            return {self._atom(node): None}
         node = bare(node)
         if isinstance(node, Sum):
             return self._sum(signed(node), adding, node)

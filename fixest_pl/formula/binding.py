@@ -51,11 +51,13 @@ def expand(text: str, env: Env, columns: Collection[str]) -> str:
 def _models(parts: Parts, dialect: str, variables: Variables) -> tuple[Specification, ...]:
     env = variables.env
     outcomes, listed = _outcomes(parts, env)
-    check_size(parts, len(outcomes))
+    multiple = listed or has_steps(parts.regressors) or has_steps(parts.effects)
+    if multiple:
+        check_size(parts, len(outcomes))
     maker = TermMaker(variables)
     left = [(deparse(node), _outcome(node, variables)) for node in outcomes]
     shared: dict[str, Any] = {
-        "multiple": listed or has_steps(parts.regressors) or has_steps(parts.effects),
+        "multiple": multiple,
         "dialect": dialect,
         "env": {},
     }

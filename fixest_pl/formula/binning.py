@@ -27,7 +27,7 @@ from fixest_pl.formula.levels import (
 )
 from fixest_pl.formula.nodes import Call, Misplaced, Node, deparse, match_arguments
 from fixest_pl.formula.parser import parse_expression
-from fixest_pl.formula.values import FLOAT, STRING, Scope, Value
+from fixest_pl.formula.values import FLOAT, STRING, Scope, Value, exact_integer
 
 Plan = dict[str, Any]
 
@@ -164,14 +164,9 @@ class Binning:
     def apply(self, plan: Plan, x: pl.Expr, dtype: pl.DataType) -> tuple[pl.Expr, pl.DataType]:
         """The binned values and their type."""
         if "levels" not in plan:
-            kind = pl.Int128() if dtype.is_integer() else FLOAT
-            kind = (
-                pl.Int64() if dtype.is_integer() and dtype not in (pl.UInt64, pl.Int128) else kind
-            )
-            new = pl.Series(plan["new"], dtype=STRING).cast(
-                FLOAT if kind == FLOAT else pl.Int128, strict=False
-            )
-            return recode(x, dtype, plan["old"], new.cast(kind), x.cast(kind)), kind
+            kind = exact_integer(dtype) if dtype.is_integer() else FLOAT
+            new = pl.Series([_number(text) for text in plan["new"]], dtype=kind, strict=False)
+            return recode(x, dtype, plan["old"], new, x.cast(kind)), kind
         enum = pl.Enum(plan["levels"])
         if "cuts" in plan:
             return apply_cuts(plan, x), enum
@@ -203,6 +198,10 @@ class _ConditionScope(Scope):
 
     def refuse(self, value: Value, role: str) -> None:
         raise DataError(f"The variable to bin is not numeric, so it cannot be {role}.")
+
+
+def _number(text: str) -> int | float:
+    return int(text) if text.lstrip("-").isdigit() else float(text)
 
 
 def _is_number(dtype: pl.DataType) -> bool:

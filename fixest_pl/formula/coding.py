@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
 from fixest_pl.errors import DataError
 from fixest_pl.formula.bound import Coefficient, Layout, Part
@@ -20,6 +19,9 @@ from fixest_pl.formula.levels import (
     positions,
     sorted_levels,
 )
+
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
 
 MAX_COLUMNS = 50_000
 
@@ -35,8 +37,8 @@ class Piece(NamedTuple):
     """Whether the first level is the reference."""
     ref: tuple[Any, ...] = ()
     keep: tuple[Any, ...] | None = None
-    undeclared: bool = False
-    """Whether it is categorical only by being text, which may be numbers read wrongly."""
+    undeclared: str | None = None
+    """The column, if it is categorical only by being text, which may be numbers read wrongly."""
 
 
 class Dummies(NamedTuple):
@@ -51,8 +53,8 @@ class Dummies(NamedTuple):
         """The coefficients, in R's order for factors and in fixest's for `i()`."""
         factors = [piece for piece in self.pieces if piece.categorical]
         for piece, values in zip(factors, cells, strict=True):
-            if piece.undeclared:
-                check_categories(piece.part.variable, values)
+            if piece.undeclared is not None:
+                check_categories(piece.undeclared, values)
         if len(cells[0]) > MAX_COLUMNS and all(piece.keep is None for piece in factors):
             raise DataError(
                 f"The term {':'.join(piece.part.variable for piece in self.pieces)} would have "

@@ -89,6 +89,8 @@ def not_numeric(name: str, dtype: pl.DataType, role: str) -> DataError:
 
 def check_categories(name: str, values: pl.Series) -> None:
     """Refuse to make dummies of a text column that really holds numbers."""
+    if values.dtype != pl.String and len(values) <= 4 * _MANY_LEVELS:
+        return  # a Categorical of few values was most likely meant as one
     if message := _numbers_as_text(name, values, strict=True):
         raise DataError(
             f"{message} If its values are categories, "

@@ -9,6 +9,7 @@ from fixest_pl.formula.nodes import (
     Call,
     Literal,
     Misplaced,
+    Name,
     Node,
     bare,
     deparse,
@@ -21,12 +22,12 @@ from fixest_pl.formula.variables import Variables
 
 def bind_effects(node: Node, variables: Variables, dialect: str) -> tuple[Effect, ...]:
     """The effects; those with the same keys, such as `a + a[[x]]`, become one."""
-    found: dict[frozenset[Variable], Effect] = {}
+    found: dict[frozenset[str], Effect] = {}
     for summand in summands(node, "the effects"):
         if is_number(summand, 0, 1):
             continue
         for effect in _effects(summand, variables, dialect):
-            keys = frozenset(effect.keys)
+            keys = frozenset([key.name for key in effect.keys])
             if (known := found.get(keys)) is not None:
                 slopes = tuple(dict.fromkeys(known.slopes + effect.slopes))
                 effect = Effect(known.name, known.keys, slopes, known.intercept or effect.intercept)
@@ -35,6 +36,8 @@ def bind_effects(node: Node, variables: Variables, dialect: str) -> tuple[Effect
 
 
 def _effects(node: Node, variables: Variables, dialect: str) -> list[Effect]:
+    if isinstance(node, Name):
+        return [Effect(node.name, (variables.key(node, "an effect"),))]
     slopes: list[Node] = []
     intercept = True
     if isinstance(node, Binary) and node.operator == ":":
@@ -54,15 +57,8 @@ def _effects(node: Node, variables: Variables, dialect: str) -> list[Effect]:
             if not slopes:
                 raise Misplaced("The brackets must name a variable, as in firm[x].", last.at)
     values = tuple(dict.fromkeys([variables.number(slope, "a slope") for slope in slopes]))
-    return [
-        Effect(
-            "^".join([variables.title(key) for key in combination]),
-            bind_keys(combination, variables, "an effect"),
-            values,
-            intercept,
-        )
-        for combination in combinations(keys)
-    ]
+    bound = [bind_keys(combination, variables, "an effect") for combination in combinations(keys)]
+    return [Effect("^".join(key.name for key in ids), ids, values, intercept) for ids in bound]
 
 
 def combinations(keys: list[Node]) -> list[list[Node]]:

@@ -29,7 +29,7 @@ class RowFinder:
         steps, unit = time_steps(units, time, time_step), _unit_codes(units, len(time))
         self.height = len(time)
         valid = steps.is_not_null() & unit.is_not_null()
-        self.rows = valid.arg_true().to_numpy()
+        self.rows = np.flatnonzero(valid.to_numpy())
         if len(self.rows) < self.height:
             steps, unit = steps.filter(valid), unit.filter(valid)
         self.steps = steps.to_numpy()
@@ -75,7 +75,7 @@ class RowFinder:
         if len(found) < self.height:
             found, some = np.full(self.height, -1, np.int64), found
             found[self.rows] = some
-        return pl.Series(found).cast(pl.UInt32 if self.height < 2**32 else pl.UInt64, strict=False)
+        return pl.Series(found).cast(pl.get_index_type(), strict=False)  # -1 becomes null
 
 
 def _unit_codes(units: Sequence[pl.Series], height: int) -> pl.Series:

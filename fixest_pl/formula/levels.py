@@ -6,13 +6,15 @@ import datetime
 import decimal
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
 from fixest_pl.errors import DataError, FormulaError
+
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
 
 ORDERED = "fixest_pl"
 """The namespace of the Categoricals from `fx.bin` and `fx.ref`, whose codes give their order."""

@@ -109,6 +109,8 @@ def call(function: str, *arguments: Node) -> Call:
 
 def quote(name: str) -> str:
     """A column's name as a formula must spell it."""
+    if name.isascii() and name.isidentifier() and name not in KEYWORDS:
+        return name
     if _is_name(name) and name not in KEYWORDS and ".." not in (name[:2], name[-2:]):
         return name if name != "." else "`.`"
     return "`" + name.replace("\\", "\\\\").replace("`", "\\`") + "`"
@@ -139,6 +141,8 @@ def deparse(node: Node, *, protect: bool = False) -> str:
         return _literal_text(node.value)
     if isinstance(node, Sum):
         texts = [deparse(operand, protect=protect) for operand in node.operands]
+        if "-" not in node.signs:
+            return " + ".join(texts)
         return " ".join(f"{sign} {text}" for sign, text in zip(node.signs, texts, strict=True))[2:]
     if isinstance(node, Unary):
         return node.operator + deparse(node.operand, protect=protect)
@@ -216,6 +220,8 @@ def split(node: Node, operator: str) -> list[Node]:
 
 def summands(node: Node, where: str) -> list[Node]:
     """The operands of a sum in which nothing may be subtracted; `where` is for the message."""
+    if isinstance(node, Name):
+        return [node]
     node = bare(node)
     if isinstance(node, Unary) and node.operator == "+":
         return summands(node.operand, where)

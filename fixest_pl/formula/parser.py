@@ -46,6 +46,7 @@ _PRECEDENCE = {
 }
 _PREFIX = {"~": 1, "!": 4, "-": _SIGN, "+": _SIGN}
 _CLOSING = {"(": ")", "[": "]", "{": "}"}
+_ENDINGS = frozenset(("end", ",", ")", "]"))
 _HINTS = {
     "=": " To compare, write ==.",
     "%": " The operators with % are %%, %/% and %in%.",
@@ -107,6 +108,12 @@ class _Parser:
 
     def expression(self, floor: int = 0) -> Node:
         """Read on while operators bind tighter than `floor`."""
+        kind, word, at = self.tokens[self.position]
+        if kind == "name" and word not in KEYWORDS:  # most operands are a name alone
+            following = self.tokens[self.position + 1][0]
+            if following in _ENDINGS or _PRECEDENCE.get(following, 99) <= floor:
+                self.position += 1
+                return Name(word, at)
         self.depth += 1
         outer, self.deepest = self.deepest, self.depth - 1
         self.deepen()

@@ -17,6 +17,7 @@ from fixest_pl.formula.nodes import (
     Sum,
     Unary,
     bare,
+    call,
     deparse,
     split,
     walk,
@@ -24,6 +25,7 @@ from fixest_pl.formula.nodes import (
 from fixest_pl.formula.parser import parse_tokens, tokenize
 
 STEPWISE = frozenset(("sw", "sw0", "csw", "csw0", "mvsw"))
+_LOOSE = frozenset(("~", "|", "&", "!", "==", "!=", "<", ">", "<=", ">="))
 
 
 class Parts(NamedTuple):
@@ -93,7 +95,7 @@ def _fixest_parts(sides: list[Node]) -> Parts:
         if len(split(instruments, "|")) > 1:
             raise Misplaced(f"The instruments come last. {shape}", instruments.at)
     for part in parts[1:]:
-        if _is_two_sided(bare(part)):
+        if isinstance(part, Call) and _is_two_sided(bare(part)):
             message = f"An IV part in parentheses is the syntax of felm(). {shape}"
             raise Misplaced(message, part.at)
     if len(parts) > 2:
@@ -148,8 +150,14 @@ def join(operands: Signed) -> Node:
         operands = [("+", Literal(1)), *operands]
     if len(operands) == 1:
         return operands[0][1]
-    signs, nodes = zip(*operands, strict=True)
-    return Sum(nodes, signs, nodes[0].at)
+    nodes = tuple(enclosed(node) for _, node in operands)
+    return Sum(nodes, tuple(sign for sign, _ in operands), nodes[0].at)
+
+
+def enclosed(node: Node) -> Node:
+    """The node, in parentheses if its operator binds more loosely than + does."""
+    loose = isinstance(node, Binary | Unary) and node.operator in _LOOSE
+    return call("(", node) if loose else node
 
 
 def is_stepwise(node: Node) -> bool:
@@ -160,7 +168,7 @@ def is_stepwise(node: Node) -> bool:
 def has_steps(node: Node | None) -> bool:
     """Whether sw() or one of its kin is among the summands."""
     if isinstance(node, Sum):
-        return any(map(is_stepwise, node.operands))
+        return Call in map(type, node.operands) and any(map(is_stepwise, node.operands))
     return node is not None and is_stepwise(node)
 
 

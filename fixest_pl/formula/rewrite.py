@@ -27,6 +27,7 @@ from fixest_pl.formula.parser import parse_expression
 from fixest_pl.formula.parts import (
     Parts,
     Signed,
+    enclosed,
     formula_text,
     has_steps,
     interpolates,
@@ -146,18 +147,11 @@ def _terms(node: Node, old: Node | None, env: Env) -> Node:
     expansion = Expansion(node, env)
     operands = [] if expansion.intercept else [("+", Literal(0))]
     for product in expansion.products:
-        term, *others = (
-            call("(", atom) if _is_loose(atom) else atom
-            for atom in (expansion.atoms[k] for k in sorted(product))
-        )
+        term, *others = (enclosed(expansion.atoms[k]) for k in sorted(product))
         for other in others:
             term = Binary(":", term, other)
         operands.append(("+", term))
     return join(operands + [("+", call("offset", offset)) for offset in expansion.offsets])
-
-
-def _is_loose(atom: Node) -> bool:
-    return isinstance(atom, Unary) or (isinstance(atom, Binary) and atom.operator != "^")
 
 
 def _listed(node: Node | None, old: Node | None) -> Node | None:

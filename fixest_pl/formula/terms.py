@@ -12,6 +12,7 @@ from fixest_pl.formula.algebra import Expansion, Product, check_count
 from fixest_pl.formula.bound import Part, Term, Variable
 from fixest_pl.formula.coding import Dummies, Piece
 from fixest_pl.formula.constants import Condition, constant, flag, vector, whole_numbers
+from fixest_pl.formula.levels import is_ordered
 from fixest_pl.formula.nodes import (
     Binary,
     Call,
@@ -21,6 +22,8 @@ from fixest_pl.formula.nodes import (
     Node,
     call,
     match_arguments,
+    quote,
+    walk,
 )
 from fixest_pl.formula.variables import Typed, Variables
 
@@ -52,38 +55,39 @@ class TermMaker:
     def terms(self, expansion: Expansion, constant_spanned: bool) -> list[Term]:
         """The terms but the intercept. `constant_spanned` is whether the model has a constant."""
         terms: list[Term] = []
-        atoms = [None if _is_sunab(node) else self._atom(node) for node in expansion.atoms]
         earlier: dict[int, list[Product]] = {}
         for product in expansion.products:
             order = sorted(product)
-            members = [atom for k in order if (atom := atoms[k]) is not None]
-            if len(members) < len(order):
+            nodes = [expansion.atoms[k] for k in order]
+            if len(nodes) == 1 and (term := self._numeric_column(nodes[0])):
+                terms.append(term)
+            elif any(map(_is_sunab, nodes)):
                 from fixest_pl.formula.sunab import sunab_term
 
-                terms.append(sunab_term([expansion.atoms[k] for k in order], self.variables))
-            elif len(order) == 1 and members[0].kind == "number" and len(members[0].columns) == 1:
-                ((piece, typed),) = members[0].columns[0]
-                value = self.variables.as_number(typed, "a regressor")
-                terms.append(Term(piece.prefix, value, parts=(piece.part,)))
+                terms.append(sunab_term(nodes, self.variables))
             else:
+                atoms = [self._atom(node) for node in nodes]
                 contrasts = []
-                for k, atom in zip(order, members, strict=True):
-                    contrast = False
-                    if atom.kind in ("factor", "logical") or (
-                        atom.needs_reference and len(order) == 1
-                    ):
-                        contrast = _is_spanned(product - {k}, earlier)
-                        if contrast and not constant_spanned:
-                            # Without a constant, the first factor keeps all its levels.
-                            contrast, constant_spanned = False, True
+                for k, atom in zip(order, atoms, strict=True):
+                    coded = atom.kind in ("factor", "logical")
+                    coded |= atom.needs_reference and len(order) == 1
+                    contrast = coded and _is_spanned(product - {k}, earlier)
+                    if contrast and not constant_spanned:
+                        # Without a constant, the first factor keeps all its levels.
+                        contrast, constant_spanned = False, True
                     contrasts.append(contrast)
-                count = math.prod(len(atom.columns) for atom in members)
-                check_count(len(terms) + count, expansion.atoms[order[0]])
-                for choice in itertools.product(*(atom.columns for atom in reversed(members))):
-                    terms.append(self._term(members, choice[::-1], contrasts))
+                check_count(len(terms) + math.prod(len(atom.columns) for atom in atoms), nodes[0])
+                for choice in itertools.product(*(atom.columns for atom in reversed(atoms))):
+                    terms.append(self._term(atoms, choice[::-1], contrasts))
             for k in order:
                 earlier.setdefault(k, []).append(product)
         return terms
+
+    def _numeric_column(self, node: Node) -> Term | None:
+        """The usual term, made directly."""
+        if isinstance(node, Name) and (typed := self.variables.typed(node)).dtype.is_numeric():
+            return Term(quote(node.name), typed.variable, parts=(Part(node.name),))
+        return None
 
     def _term(
         self, atoms: list[Atom], choice: tuple[list[Slot], ...], contrasts: list[bool]
@@ -133,9 +137,8 @@ class TermMaker:
         part = Part(node.name if isinstance(node, Name) else text)
         if typed.categorical:
             self.variables.key(node, "a factor")
-            undeclared = not typed.factor and isinstance(typed.dtype, pl.String)
-            undeclared = undeclared and isinstance(typed.node, Name)
-            return Atom(text, "factor", [[(Piece(text, part, True, undeclared=undeclared), typed)]])
+            piece = Piece(text, part, True, undeclared=_undeclared(typed))
+            return Atom(text, "factor", [[(piece, typed)]])
         if isinstance(typed.dtype, pl.Boolean):
             return Atom(text, "logical", [[(Piece(text, part, True), typed)]])
         return Atom(text, "number", [[(Piece(text, part), typed)]])
@@ -171,12 +174,11 @@ class TermMaker:
         if second is None:
             if options:
                 raise Misplaced(f"{options[0]} needs a second variable in i().", node.at)
-        elif (
-            options
-            or self._unprefixed(second) is not second
-            or self.variables.typed(second).categorical
-        ):
+        elif options or self._unprefixed(second) is not second:
             slots.append(self._indicator(second, given, "2"))
+        elif self.variables.typed(second).categorical:
+            piece, typed = self._indicator(second, given, "2")
+            slots.append((piece._replace(undeclared=_undeclared(typed)), typed))
         else:
             title = self.variables.title(second)
             slots.append((Piece(title, Part(title)), self.variables.typed(second)))
@@ -223,6 +225,19 @@ class TermMaker:
         if any(isinstance(v, Condition | pl.Expr) or v.__hash__ is None for v in values):
             raise Misplaced("ref and keep take values of the variable.", node.at)
         return values
+
+
+def _undeclared(typed: Typed) -> str | None:
+    """The column to blame, if a variable is categorical only because the data hold it as text."""
+    declared = any(
+        (isinstance(node, Call) and node.function in ("as.character", "substr"))
+        or (isinstance(node, Literal) and isinstance(node.value, str))
+        for node in walk(typed.node)
+    )
+    if declared or typed.factor or is_ordered(typed.dtype):
+        return None
+    sources = typed.variable.sources
+    return sources[0] if len(sources) == 1 else typed.variable.name
 
 
 def _is_sunab(node: Node) -> bool:

@@ -79,6 +79,13 @@ def expression_sources(expr: pl.Expr, schema: Schema | None) -> list[str] | None
     return [name for name in schema if f'col("{name}")' in plan]
 
 
+def _is_row_separable(expr: pl.Expr) -> bool:
+    try:
+        return expr.meta.is_row_separable()
+    except pl.exceptions.PolarsError:  # it cannot tell before selectors are expanded
+        return False
+
+
 def exact_integer(*dtypes: pl.DataType) -> pl.DataType:
     """A signed type that holds every value of these integer types."""
     wide = any(isinstance(dtype, pl.UInt64 | pl.Int128 | pl.UInt128) for dtype in dtypes)
@@ -198,7 +205,7 @@ class Scope:
             raise Misplaced(f"Polars cannot compute {node.name}: {error}", node.at) from None
         if len(dtypes) != 1:
             raise Misplaced(f"{node.name} must give one column, not {len(dtypes)}.", node.at)
-        if not expr.meta.is_row_separable():
+        if not _is_row_separable(expr):
             self.whole_column = node.name
         return Value(expr, dtypes[0], node)
 
@@ -239,6 +246,8 @@ class Scope:
         if name in _COMPARISONS:
             return Value(self._compare(name, left, right), BOOLEAN, node)
         dtype: pl.DataType = FLOAT
+        if left.dtype.is_integer() and isinstance(right.literal, float):
+            right = self._like(right, left)
         if name in ("%%", "%/%") and left.dtype.is_integer() and right.dtype.is_integer():
             # These cannot overflow, and in Float64 they would merge large ids.
             dtype = exact_integer(left.dtype, right.dtype)

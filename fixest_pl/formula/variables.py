@@ -23,6 +23,8 @@ from fixest_pl.formula.nodes import (
 )
 from fixest_pl.formula.values import FACTORS, Schema, Scope
 
+_NO_KEYS = frozenset((pl.List, pl.Array, pl.Struct, pl.Object))
+
 
 class Recipe(NamedTuple):
     """How to compute a variable. It is compiled anew for each frame, whose types may differ."""
@@ -130,6 +132,6 @@ class Variables:
     def key(self, node: Node, role: str) -> Variable:
         """The expression as an identifier, whose type is kept."""
         found = self.typed(node)
-        if found.dtype.is_nested() or isinstance(found.dtype, pl.Object):
+        if type(found.dtype) in _NO_KEYS:
             raise not_numeric(found.variable.name, found.dtype, role)
         return found.variable
