@@ -83,6 +83,11 @@ class Expansion:
             return self._interaction(node, adding)
         if isinstance(node, Binary) and node.operator == "^":
             return self._power(node, adding)
+        if isinstance(node, Binary) and node.operator == "|":
+            message = (
+                "Fixed effects follow the regressors, as in y ~ x | firm. For 'or' use I(a | b)."
+            )
+            raise Misplaced(message, node.at)
         if isinstance(node, Call) and node.function == "offset":
             if not adding:
                 raise Misplaced("Write a negative offset as offset(-x).", node.at)

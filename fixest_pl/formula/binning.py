@@ -25,7 +25,7 @@ from fixest_pl.formula.levels import (
     sorted_levels,
     to_stored,
 )
-from fixest_pl.formula.nodes import Call, Misplaced, Node, deparse, match_arguments
+from fixest_pl.formula.nodes import Call, Misplaced, Name, Node, deparse, match_arguments
 from fixest_pl.formula.parser import parse_expression
 from fixest_pl.formula.values import FLOAT, STRING, Scope, Value, exact_integer
 
@@ -88,7 +88,7 @@ class Binning:
         """The plan for the values of `x`."""
         if self.special.startswith("cut"):
             return _learn_cuts(x, self.special[5:], self.names, self.what)
-        distinct = sorted_levels(x)
+        distinct = self._telling(sorted_levels(x))
         values = level_values(distinct)
         new = labels(values)
         taken: dict[int, Group] = {}
@@ -123,6 +123,16 @@ class Binning:
         old = to_stored(distinct.gather(listed))
         plan = {"old": old, "new": [new[k] for k in listed], "rules": rules}
         return plan if self.keeps_type(x.dtype) else {**plan, "levels": levels}
+
+    def _telling(self, distinct: pl.Series) -> pl.Series:
+        """Of the values that just one condition takes, the first can stand for the rest."""
+        if not self.groups or not all(isinstance(g.members, Condition) for g in self.groups):
+            return distinct
+        x = pl.col("x")
+        tests = [self._test(g.members, x, distinct.dtype).fill_null(False) for g in self.groups]
+        firsts = [test & (test.cum_sum() == 1) for test in tests]
+        telling = pl.any_horizontal(pl.sum_horizontal(tests) != 1, *firsts)
+        return distinct.to_frame("x").filter(telling).to_series()
 
     def _members(self, distinct: pl.Series, values: list[Any]) -> list[tuple[Group, list[int]]]:
         if self.special:
@@ -192,9 +202,7 @@ class _ConditionScope(Scope):
 
     def compile(self, node: Node) -> Value:
         value = super().compile(node)
-        return (
-            value._replace(expr=self.x.expr) if node[0] == "x" and value.literal is None else value
-        )
+        return self.x._replace(node=node) if isinstance(node, Name) and node.name == "x" else value
 
     def refuse(self, value: Value, role: str) -> None:
         raise DataError(f"The variable to bin is not numeric, so it cannot be {role}.")

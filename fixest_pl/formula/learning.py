@@ -18,6 +18,8 @@ def finite(x: pl.Series, node: Call) -> pl.Series:
     x = x.filter(x.is_finite())
     if x.is_empty():
         raise DataError(f"{deparse(node)} has no rows without a missing value to learn from.")
+    if (x.abs() > 1e150).any():
+        raise DataError(f"{deparse(node)} has values too large to square. Rescale them.")
     return x
 
 

@@ -188,20 +188,24 @@ def _call_text(node: Call, protect: bool) -> str:
     return f"{node.function.rstrip('(')}({', '.join(texts)})"
 
 
+def children(node: Node) -> tuple[Node, ...]:
+    """The nodes directly below this one."""
+    if isinstance(node, Sum):
+        return node.operands
+    if isinstance(node, Call):
+        return node.arguments
+    if isinstance(node, Binary):
+        return node.left, node.right
+    return (node.operand,) if isinstance(node, Unary) else ()
+
+
 def walk(node: Node) -> Iterator[Node]:
     """The node and all below it, in reading order."""
     stack = [node]
     while stack:
         node = stack.pop()
         yield node
-        if isinstance(node, Sum):
-            stack.extend(reversed(node.operands))
-        elif isinstance(node, Call):
-            stack.extend(reversed(node.arguments))
-        elif isinstance(node, Binary):
-            stack += (node.right, node.left)
-        elif isinstance(node, Unary):
-            stack.append(node.operand)
+        stack.extend(reversed(children(node)))
 
 
 def bare(node: Node) -> Node:

@@ -168,7 +168,7 @@ def _classify(
                 moved = period.gather(np.maximum(place, 0)).cast(cohort.dtype)
                 cohort = moved.zip_with(inside, cohort)
             else:
-                cohort = period.gather([k if k >= 0 else None for k in place.tolist()])
+                cohort = period.gather(pl.Series(place).replace(-1, None))
         relative = _relative_periods(cohort, period, what)
 
     # Cohorts that were binned together are classified together.

@@ -160,8 +160,8 @@ def _ticks(distinct: pl.Series, step: Any, name: str) -> tuple[list[int], int | 
 def _is_monthly(dates: pl.Series) -> bool:
     """Whether dates in distinct months mark those months, like first or last working days."""
     days = dates.dt.date().to_physical().to_numpy()
-    if len(days) > 1 and np.gcd.reduce(np.diff(days)) % 7 == 0 and dates.dt.day().n_unique() > 1:
-        return bool((dates.dt.month_end() == dates).all())  # else a grid of weeks
+    if len(days) > 1 and np.gcd.reduce(np.diff(days)) >= 7 and dates.dt.day().n_unique() > 1:
+        return bool((dates.dt.month_end() == dates).all())  # else a grid of weeks, or of 30 days
     return True
 
 

@@ -255,7 +255,7 @@ class Scope:
         else:
             a, b = self.as_number(left), self.as_number(right)
         if name == "^":
-            return Value(a * a if right.literal == 2 else a.pow(b), FLOAT, node)
+            return Value(a.pow(2 if right.literal == 2 else b), FLOAT, node)
         action = {"*": operator.mul, "/": operator.truediv, "%%": operator.mod}
         return Value(action.get(name, operator.floordiv)(a, b), dtype, node)
 

@@ -71,6 +71,7 @@ def days(*texts):
         (days("2020-01-31", "2020-02-29", "2020-04-30"), None, [0, 1, 3]),
         (days("2020-01-31", "2020-02-28", "2020-03-31"), None, [0, 1, 2]),
         (days("2019-01-01", "2020-01-01", "2022-01-01"), None, [0, 1, 3]),
+        (days("2021-01-30", "2021-03-01", "2021-04-30"), None, [0, 1, 3]),
         (days("2020-01-01", "2020-07-01"), "1q", [0, 2]),
         (days("2020-01-01", "2020-01-15"), dt.timedelta(weeks=1), [0, 2]),
         (days("2020-01-01", "2020-01-15"), 2, [0, 7]),
@@ -150,7 +151,7 @@ def test_several_lags_and_errors():
     assert found == ["d(x, 1)", "d(x, 2)", "l(x, -1):t", "l(x, 0):t"]
     with pytest.raises(FormulaError, match="panel_id"):
         computed("l(x)", DATA)
-    with pytest.raises(DataError, match="duplicate.*y = 0.0, t = 2"):
+    with pytest.raises(DataError, match=r"duplicate.*y = 0.0, t = 2"):
         computed("l(x)", DATA, panel=panel_of(DATA, "~y + t"))
     with pytest.raises(FormulaError, match="time_step"):
         steps([1, 2], "weekly")

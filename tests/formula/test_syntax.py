@@ -83,6 +83,7 @@ def test_precedence_is_r(text, value):
         ("y ~ x | id:t", "a^b", ":"),
         ("y ~ x | id - t", "subtracted", "t"),
         ("y ~ 2*x", "I(2 * x)", "2"),
+        ("y ~ x + (1 | id)", "Fixed effects follow", "|"),
         ("y ~ (x - 1)^2", "I((x - 1)^2)", "^"),
         ("y ~ id[x]", "among the effects", "i"),
         ("y ~ x:sw(t, id)", "summand", "s"),
@@ -113,6 +114,7 @@ def test_errors_point_at_the_place(text, mention, under_caret):
         ("l(x, 1:1e9)", "range"),
         ("x.[1:1e9]", "range"),
         ("..loop", "itself"),
+        ("ifelse(" * 30 + "x" + " > 0, 1, 0)" * 30, "nested"),
         ("poly(x, 1000)", "degree"),
         ("x + " * 300_000, "characters"),
     ],
@@ -146,7 +148,42 @@ def test_sides():
     assert fm.parse_sides("a")[1] is None
 
 
-FUNCTIONS = ["I", "log", "i", "poly", "factor", "l", "f", "d", "bin", "ref", "sunab", "cut", "sw", "csw0", "mvsw", "c", "list", "ifelse", "pmax", "round", "scale", "mean", "quantile", "offset", "as.numeric", "as.character", "as.Date", "paste", "substr", "year", "relevel", "is.na", "seq", "regex"]
+FUNCTIONS = [
+    "I",
+    "log",
+    "i",
+    "poly",
+    "factor",
+    "l",
+    "f",
+    "d",
+    "bin",
+    "ref",
+    "sunab",
+    "cut",
+    "sw",
+    "csw0",
+    "mvsw",
+    "c",
+    "list",
+    "ifelse",
+    "pmax",
+    "round",
+    "scale",
+    "mean",
+    "quantile",
+    "offset",
+    "as.numeric",
+    "as.character",
+    "as.Date",
+    "paste",
+    "substr",
+    "year",
+    "relevel",
+    "is.na",
+    "seq",
+    "regex",
+]
 LEAVES = [
     *DATA.columns,
     *("0", "1", "2", "-1", "0.5", "1e308", "Inf", "NA", "TRUE", "1:2", "i.t", ".F", "c()", "~x<2"),
@@ -171,6 +208,10 @@ def grow(inner):
 EXPRESSIONS = st.recursive(st.sampled_from(LEAVES), grow, max_leaves=6)
 PIECES = [*LEAVES, *OPERATORS, *FUNCTIONS, *"()[]{},='\"`#\\. \n", ".[", "[[", "é", "\0"]
 SOUP = st.lists(st.sampled_from(PIECES), max_size=10).map("".join)
+
+
+def test_a_comparison_in_a_step_stays_one_term():
+    assert specs("y ~ csw(x, t > 1)", DATA)[1].text == "y ~ x + (t > 1)"
 
 
 def fit_or_refuse(text, dialect="fixest"):

@@ -89,7 +89,7 @@ def test_layout_reports_parts_and_references():
 
 
 def test_a_reference_must_exist_and_be_unambiguous():
-    with pytest.raises(DataError, match="ref matches no value.*'2010'.*'8', '9', '10'"):
+    with pytest.raises(DataError, match=r"ref matches no value.*'2010'.*'8', '9', '10'"):
         names("y ~ i(t, ref = 2010)", DATA)
     data = pl.DataFrame({"y": [1, 2, 3], "m": ["june", "july", "may"]})
     assert names("y ~ 0 + i(m, ref = 'jun')", data) == ["m::july", "m::may"]
