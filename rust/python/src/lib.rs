@@ -1,0 +1,32 @@
+//! The Python extension: Arrow in, arrays out, with the GIL released and Ctrl-C heard.
+
+mod analysis;
+mod arrow;
+mod convert;
+mod glm;
+mod linear;
+#[cfg(target_os = "linux")]
+mod memory;
+mod runtime;
+mod sample;
+mod vcov;
+
+use pyo3::prelude::*;
+
+type Register = fn(&Bound<'_, PyModule>) -> PyResult<()>;
+
+#[pymodule]
+fn _engine(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    runtime::register(module)?;
+    arrow::register(module)?;
+    sample::register(module)?;
+    linear::register(module)?;
+    let parts: [(&str, Register); 3] =
+        [("vcov", vcov::register), ("glm", glm::register), ("analysis", analysis::register)];
+    for (name, register) in parts {
+        let part = PyModule::new(module.py(), name)?;
+        register(&part)?;
+        module.add_submodule(&part)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,323 @@
+//! Absorbs fixed effects: finds the coefficients of columns on the effects' dummies.
+//!
+//! An `Absorber` is built once for a sample and serves every column, model and IRLS step. It
+//! never stores a demeaned column: `subtract` forms any block of one from its coefficients.
+
+pub mod basis;
+mod grouped;
+mod laplacian;
+mod lsmr;
+pub mod precondition;
+mod projections;
+pub mod reduced;
+mod schur;
+pub mod solver;
+pub mod sparse;
+mod table;
+
+use std::cmp::Reverse;
+use std::ops::Range;
+use std::sync::Arc;
+
+use multiversion::multiversion;
+
+use self::basis::{Component, orthogonalise};
+use self::grouped::{Grouped, Grouping};
+use self::reduced::{Elimination, Shape, invert};
+pub use self::solver::{Method, Settings};
+use self::solver::{Problem, Solver};
+use self::table::Table;
+use crate::design::Scratch;
+use crate::factor::GroupSums;
+use crate::lanes::{add_to, scale_rows};
+use crate::parallel::{self, BLOCK};
+use crate::sample::Sample;
+use crate::{Control, Error, Lanes, Result};
+
+/// Writes a panel's values for a block of positions.
+pub type Source<'a> = &'a (dyn Fn(Range<usize>, &mut Scratch, &mut [Lanes]) + Sync);
+
+/// Rounding keeps a residual from going much under this share of a column's length.
+const NOISE: f64 = 1e-12;
+
+/// Weighted sums of a panel around a centre.
+#[derive(Clone, Copy, Default)]
+pub struct Moments {
+    pub sum: Lanes,
+    pub squares: Lanes,
+}
+
+/// How well, and from where, to solve.
+#[derive(Clone, Copy)]
+pub struct Request<'a> {
+    pub tolerance: f64,
+    /// The coefficients of a nearby problem, such as the previous IRLS step.
+    pub start: Option<&'a [Lanes]>,
+    /// The solves, this one included, that are known to be coming.
+    pub batch: usize,
+}
+
+pub struct Projection {
+    pub coefficients: Vec<Lanes>,
+    pub moments: Moments,
+    pub iterations: usize,
+}
+
+pub struct Absorber {
+    pub sample: Arc<Sample>,
+    pub weights: Option<Arc<Vec<f64>>>,
+    /// The lead's components, then those of the other effects by falling size. A vector of
+    /// coefficients has their levels in this order.
+    pub components: Vec<Component>,
+    /// For each component, its Gram–Schmidt loadings on the earlier ones of its effect.
+    loadings: Vec<Vec<Vec<f64>>>,
+    inverse: Vec<f64>,
+    lead_size: usize,
+    grouping: Option<Arc<Grouping>>,
+    system: Option<Box<dyn Elimination + Send>>,
+    solver: Solver,
+}
+
+impl Absorber {
+    /// An absorber under the sample's own weights.
+    pub fn new(sample: Arc<Sample>, settings: Settings) -> Self {
+        let weights = sample.weights.clone();
+        Self::build(sample, weights, None, Solver::new(settings))
+    }
+
+    /// The same effects under other weights, which replace the sample's and may be zero. The
+    /// order of the rows and the preconditioner carry over.
+    pub fn reweighted(&self, weights: Option<Arc<Vec<f64>>>) -> Self {
+        Self::build(self.sample.clone(), weights, self.grouping.clone(), self.solver.reweighted())
+    }
+
+    /// Like `reweighted`, for a sample that differs from this one in its weights alone.
+    pub fn for_sample(&self, sample: Arc<Sample>) -> Self {
+        let weights = sample.weights.clone();
+        Self::build(sample, weights, self.grouping.clone(), self.solver.reweighted())
+    }
+
+    fn build(
+        sample: Arc<Sample>,
+        weights: Option<Arc<Vec<f64>>>,
+        mut grouping: Option<Arc<Grouping>>,
+        solver: Solver,
+    ) -> Self {
+        let mut effects: Vec<_> = sample.effects.iter().enumerate().collect();
+        effects.sort_by_key(|(_, e)| {
+            Reverse(e.factor.levels() * (usize::from(e.intercept) + e.slopes.len()))
+        });
+        let row_weights = weights.as_ref().map(|weights| &weights[..]);
+        let (mut components, mut loadings, mut norm) = (Vec::new(), Vec::new(), Vec::new());
+        for (effect, own) in effects {
+            for part in orthogonalise(own, &sample.rows, row_weights) {
+                let (factor, values) = (own.factor.clone(), part.values.map(Arc::new));
+                components.push(Component { factor, values, offset: norm.len(), effect });
+                loadings.push(part.loadings);
+                norm.extend(part.norm);
+            }
+        }
+        let inverse = invert(&norm);
+        let leads = components.iter().take_while(|c| c.effect == components[0].effect).count();
+        let (lead, rest) = components.split_at(leads);
+        let lead_size = rest.first().map_or(norm.len(), |first| first.offset);
+        let system = (!rest.is_empty()).then(|| -> Box<dyn Elimination + Send> {
+            let rest = rest.iter().map(|c| Component { offset: c.offset - lead_size, ..c.clone() });
+            let rest: Vec<_> = rest.collect();
+            let shape = Shape::new(lead, &rest, norm[lead_size..].to_vec());
+            let lead_inverse = inverse[..lead_size].to_vec();
+            if Table::suits(sample.len(), lead_size, shape.size()) {
+                return Box::new(Table::new(lead, &rest, row_weights, lead_inverse, shape));
+            }
+            let grouping =
+                grouping.get_or_insert_with(|| Arc::new(Grouping::new(&lead[0].factor, &rest)));
+            Box::new(Grouped::new(grouping.clone(), lead, &rest, &weights, lead_inverse, shape))
+        });
+        Self { sample, weights, components, loadings, inverse, lead_size, grouping, system, solver }
+    }
+
+    pub fn len(&self) -> usize {
+        self.sample.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.sample.is_empty()
+    }
+
+    pub fn settings(&self) -> Settings {
+        self.solver.settings
+    }
+
+    /// A request at the settings' tolerance.
+    pub fn request(&self, batch: usize) -> Request<'static> {
+        Request { tolerance: self.settings().tolerance, start: None, batch }
+    }
+
+    /// One over each coefficient's Σ w q², and 0 for one that no row informs.
+    pub fn inverse(&self) -> &[f64] {
+        &self.inverse
+    }
+
+    /// The number of the lead's coefficients.
+    pub fn lead_size(&self) -> usize {
+        self.lead_size
+    }
+
+    /// The reduced system, if there are two effects or more.
+    pub fn system(&self) -> Option<&(dyn Elimination + Send)> {
+        self.system.as_deref()
+    }
+
+    /// Whether a constant lies in the span of the effects.
+    pub fn has_intercept(&self) -> bool {
+        self.components.iter().any(|component| component.values.is_none())
+    }
+
+    pub fn weights(&self, block: Range<usize>) -> Option<&[f64]> {
+        self.weights.as_ref().map(|weights| &weights[block])
+    }
+
+    /// Regresses a panel on the effects. Its moments are taken around `centre`.
+    pub fn project(
+        &self,
+        source: Source,
+        centre: Lanes,
+        request: Request,
+        control: &Control,
+    ) -> Result<Projection> {
+        let (sums, moments) = self.sums(source, centre, control)?;
+        if !moments.squares.sum().is_finite() {
+            let remedy = "A column's values are too large to be squared. Rescale it.";
+            return Err(Error::Data(remedy.into()));
+        }
+        let threshold = self.threshold(&sums, moments.squares, request.tolerance);
+        let (coefficients, iterations) = match self.settings().method {
+            Method::Lsmr if self.system.is_some() => lsmr::solve(self, source, threshold, control)?,
+            _ => self.solve(sums, threshold, request, control)?,
+        };
+        Ok(Projection { coefficients, moments, iterations })
+    }
+
+    /// D'Wx for a panel x, and its moments around `centre`.
+    pub fn sums(
+        &self,
+        source: Source,
+        centre: Lanes,
+        control: &Control,
+    ) -> Result<(Vec<Lanes>, Moments)> {
+        let state = self.components.iter().map(|component| component.factor.state()).sum();
+        let parts = parallel::try_map(parallel::segments(self.len(), state), |segment| {
+            control.check()?;
+            let mut sums: Vec<GroupSums<Lanes>> =
+                self.components.iter().map(|c| c.factor.accumulator(&segment)).collect();
+            let (mut scratch, mut moments) = (Scratch::default(), Moments::default());
+            let (mut rows, mut scaled) = ([Lanes::ZERO; BLOCK], Vec::new());
+            for block in parallel::blocks(segment) {
+                let rows = &mut rows[..block.len()];
+                source(block.clone(), &mut scratch, rows);
+                weigh(rows, self.weights(block.clone()), centre, &mut moments);
+                for (component, sums) in self.components.iter().zip(&mut sums) {
+                    let rows = component.values.as_ref().map_or(&*rows, |values| {
+                        scaled.clear();
+                        scaled.extend_from_slice(rows);
+                        scale_rows(&mut scaled, &values[block.clone()]);
+                        &scaled
+                    });
+                    sums.add(&component.factor, block.clone(), rows);
+                }
+            }
+            Ok((sums, moments))
+        })?;
+        let (mut total, mut moments) = (vec![Lanes::ZERO; self.inverse.len()], Moments::default());
+        for (sums, part) in parts {
+            for (component, sums) in self.components.iter().zip(sums) {
+                sums.add_into(&mut total[component.range()]);
+            }
+            moments.sum += part.sum;
+            moments.squares += part.squares;
+        }
+        Ok((total, moments))
+    }
+
+    /// The goal for the squared residual of a panel with these `sums` and sum of `squares`: its
+    /// scale is what the lead leaves of it, so that large effects do not loosen the solve.
+    pub fn threshold(&self, sums: &[Lanes], squares: Lanes, tolerance: f64) -> Lanes {
+        let lead = sums[..self.lead_size].iter().zip(&self.inverse);
+        let explained =
+            lead.fold(Lanes::ZERO, |total, (&sum, &inverse)| total + sum * inverse * sum);
+        squares.zip(explained, |all, lead| {
+            (tolerance * tolerance * (all - lead).abs()).max(NOISE * NOISE * all.max(lead))
+        })
+    }
+
+    /// Solves D'WD c = `sums`. Returns c and the number of iterations.
+    pub fn solve(
+        &self,
+        mut sums: Vec<Lanes>,
+        threshold: Lanes,
+        request: Request,
+        control: &Control,
+    ) -> Result<(Vec<Lanes>, usize)> {
+        let (lead, rest) = sums.split_at_mut(self.lead_size);
+        scale_rows(lead, &self.inverse);
+        let Some(system) = self.system() else { return Ok((sums, 0)) };
+        let mut rhs: Vec<Lanes> = system.spread(lead).into_iter().map(|spread| -spread).collect();
+        add_to(&mut rhs, rest);
+        match request.start {
+            Some(start) => rest.copy_from_slice(&start[self.lead_size..]),
+            None => rest.fill(Lanes::ZERO),
+        }
+        let problem = Problem { rhs: &rhs, threshold, batch: request.batch };
+        let iterations = self.solver.solve(system, &problem, rest, control)?;
+        // A coefficient that no row informs must not keep a value from other weights.
+        let idle =
+            rest.iter_mut().zip(&system.shape().inverse).filter(|(_, inverse)| **inverse == 0.0);
+        idle.for_each(|(coefficient, _)| *coefficient = Lanes::ZERO);
+        system.back_substitute(rest, lead);
+        Ok((sums, iterations))
+    }
+
+    /// Takes the effects' fit off the rows of `block`.
+    pub fn subtract(&self, coefficients: &[Lanes], block: Range<usize>, rows: &mut [Lanes]) {
+        for component in &self.components {
+            component.subtract(coefficients, block.clone(), rows);
+        }
+    }
+
+    /// One column's coefficients in the data's own terms: for each effect of the sample, a value
+    /// by level for its intercept, if any, and for each raw slope. They are not normalised.
+    pub fn by_effect(&self, coefficients: &[f64]) -> Vec<Vec<Vec<f64>>> {
+        let mut effects = vec![Vec::<Vec<f64>>::new(); self.sample.effects.len()];
+        for component in &self.components {
+            effects[component.effect].push(coefficients[component.range()].to_vec());
+        }
+        for (component, loadings) in self.components.iter().zip(&self.loadings).rev() {
+            let (earlier, own) = effects[component.effect].split_at_mut(loadings.len());
+            for (earlier, loadings) in earlier.iter_mut().zip(loadings) {
+                (0..earlier.len())
+                    .for_each(|level| earlier[level] -= loadings[level] * own[0][level]);
+            }
+        }
+        effects
+    }
+}
+
+/// Multiplies rows by their weights, and adds them to `moments`.
+#[multiversion(targets("x86_64+avx2+fma"))]
+fn weigh(rows: &mut [Lanes], weights: Option<&[f64]>, centre: Lanes, moments: &mut Moments) {
+    let (mut sum, mut squares) = (Lanes::ZERO, Lanes::ZERO);
+    match weights {
+        None => rows.iter().map(|&row| row - centre).for_each(|deviation| {
+            sum += deviation;
+            squares += deviation * deviation;
+        }),
+        Some(weights) => rows.iter_mut().zip(weights).for_each(|(row, &weight)| {
+            let deviation = *row - centre;
+            sum += deviation * weight;
+            squares += deviation * weight * deviation;
+            *row = *row * weight;
+        }),
+    }
+    moments.sum += sum;
+    moments.squares += squares;
+}

@@ -1,0 +1,186 @@
+//! The columns of a model on a sample. They are formed a block and a panel at a time, and
+//! indicator terms stay as codes.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use multiversion::multiversion;
+
+use crate::columns::Column;
+use crate::factor::Factor;
+use crate::lanes::panels;
+use crate::parallel::BLOCK;
+use crate::rows::Rows;
+use crate::{LANES, Lanes};
+
+#[derive(Clone)]
+pub enum Term {
+    Constant,
+    Column(Arc<Column>),
+    /// An outcome less its offset.
+    Difference(Arc<Column>, Arc<Column>),
+    /// A value for each position of the sample.
+    Stored(Arc<Vec<f64>>),
+    Indicators(Indicators),
+}
+
+/// `width` columns of which each row has at most one: `value`, or 1, in its cell's column.
+#[derive(Clone)]
+pub struct Indicators {
+    pub cells: Arc<Factor>,
+    /// Each cell's column, or -1 where the term is zero.
+    pub column: Arc<Vec<i32>>,
+    pub width: usize,
+    pub value: Option<Arc<Column>>,
+}
+
+static ONES: [f64; BLOCK] = [1.0; BLOCK];
+static ZEROS: [f64; BLOCK] = [0.0; BLOCK];
+
+/// Room for four columns of a block that cannot be read in place.
+pub struct Scratch([[f64; BLOCK]; LANES]);
+
+impl Default for Scratch {
+    fn default() -> Self {
+        Self([[0.0; BLOCK]; LANES])
+    }
+}
+
+impl Term {
+    pub fn width(&self) -> usize {
+        match self {
+            Self::Indicators(indicators) => indicators.width,
+            _ => 1,
+        }
+    }
+
+    /// The block of a term with one column; zeros for indicators.
+    pub fn numbers<'a>(
+        &'a self,
+        rows: &Rows,
+        block: Range<usize>,
+        scratch: &'a mut [f64; BLOCK],
+    ) -> &'a [f64] {
+        match self {
+            Self::Constant => &ONES[..block.len()],
+            Self::Column(column) => column.numbers(rows, block, scratch),
+            Self::Stored(values) => &values[block],
+            Self::Indicators(_) => &ZEROS[..block.len()],
+            Self::Difference(outcome, offset) => {
+                let (mut a, mut b) = ([0.0; BLOCK], [0.0; BLOCK]);
+                let outcome = outcome.numbers(rows, block.clone(), &mut a);
+                let offset = offset.numbers(rows, block.clone(), &mut b);
+                for (out, (y, offset)) in scratch.iter_mut().zip(outcome.iter().zip(offset)) {
+                    *out = y - offset;
+                }
+                &scratch[..block.len()]
+            }
+        }
+    }
+}
+
+impl Indicators {
+    /// Each row's value in the one column where it is not zero.
+    pub fn values<'a>(
+        &'a self,
+        rows: &Rows,
+        block: Range<usize>,
+        scratch: &'a mut [f64],
+    ) -> &'a [f64] {
+        match &self.value {
+            Some(value) => value.numbers(rows, block, scratch),
+            None => &ONES[..block.len()],
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct Design {
+    pub rows: Arc<Rows>,
+    pub terms: Vec<Term>,
+    /// Each term's first column, then the number of columns.
+    pub starts: Vec<usize>,
+}
+
+impl Design {
+    pub fn new(rows: Arc<Rows>, terms: Vec<Term>) -> Self {
+        let mut starts = vec![0];
+        for term in &terms {
+            starts.push(starts[starts.len() - 1] + term.width());
+        }
+        Self { rows, terms, starts }
+    }
+
+    pub fn width(&self) -> usize {
+        self.starts[self.terms.len()]
+    }
+
+    pub fn panels(&self) -> usize {
+        panels(self.width())
+    }
+
+    /// The term that `column` belongs to; one past the last for the padding of a panel.
+    pub fn term_of(&self, column: usize) -> usize {
+        self.starts.partition_point(|&start| start <= column) - 1
+    }
+
+    /// Writes the four columns of `panel`, less `shift`, for the rows of `block`.
+    pub fn fill(
+        &self,
+        panel: usize,
+        block: Range<usize>,
+        shift: Lanes,
+        scratch: &mut Scratch,
+        out: &mut [Lanes],
+    ) {
+        let first = panel * LANES;
+        let terms: [usize; LANES] = std::array::from_fn(|lane| self.term_of(first + lane));
+        let mut lanes = terms.iter();
+        let columns = scratch.0.each_mut().map(|scratch| {
+            match lanes.next().and_then(|&term| self.terms.get(term)) {
+                Some(term) => term.numbers(&self.rows, block.clone(), scratch),
+                None => &ZEROS[..block.len()],
+            }
+        });
+        interleave(columns, shift, out);
+        for term in terms[0]..=terms[LANES - 1] {
+            let Some(Term::Indicators(indicators)) = self.terms.get(term) else { continue };
+            let values = indicators.values(&self.rows, block.clone(), &mut scratch.0[0]);
+            let cells = &indicators.cells.codes[block.clone()];
+            for ((out, &cell), &value) in out.iter_mut().zip(cells).zip(values) {
+                // A cell with no column becomes too large for any lane.
+                let column = indicators.column[cell as usize] as u32 as usize;
+                if let Some(slot) = out.0.get_mut((self.starts[term] + column).wrapping_sub(first))
+                {
+                    *slot += value;
+                }
+            }
+        }
+    }
+
+    /// A typical value of each column of `panel`: the median of a few rows. Sums of squares
+    /// taken around it keep their digits when a column's mean dwarfs its spread.
+    pub fn centre(&self, panel: usize) -> Lanes {
+        const PROBES: usize = 7;
+        let mut scratch = [0.0; BLOCK];
+        Lanes::from_fn(|lane| match self.terms.get(self.term_of(panel * LANES + lane)) {
+            Some(term) if !self.rows.is_empty() => {
+                let mut values: [f64; PROBES] = std::array::from_fn(|probe| {
+                    let at = (2 * probe + 1) * self.rows.len() / (2 * PROBES);
+                    term.numbers(&self.rows, at..at + 1, &mut scratch)[0]
+                });
+                values.sort_by(f64::total_cmp);
+                values[PROBES / 2]
+            }
+            _ => 0.0,
+        })
+    }
+}
+
+#[multiversion(targets("x86_64+avx2+fma"))]
+fn interleave(columns: [&[f64]; LANES], shift: Lanes, out: &mut [Lanes]) {
+    let [a, b, c, d] = columns.map(|column| &column[..out.len()]);
+    for i in 0..out.len() {
+        out[i] = Lanes([a[i], b[i], c[i], d[i]]) - shift;
+    }
+}

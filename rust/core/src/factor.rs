@@ -1,0 +1,248 @@
+//! A categorical variable as dense codes, and sums over its levels.
+
+use std::ops::{AddAssign, Range};
+
+use multiversion::multiversion;
+
+use crate::lanes::add_to;
+use crate::parallel::{self, BLOCK};
+use crate::rows::{NONE, compact};
+
+/// A code under `levels()` for each position of a sample.
+#[derive(Debug)]
+pub struct Factor {
+    pub codes: Vec<u32>,
+    /// The rows at each level.
+    pub counts: Vec<u32>,
+    /// Whether the codes never fall, so that each level is one run of rows.
+    pub sorted: bool,
+}
+
+/// Sums over the levels that one segment of rows can meet.
+pub struct GroupSums<T> {
+    first: usize,
+    sums: Vec<T>,
+}
+
+impl Factor {
+    /// Takes codes under `levels`, and keeps the levels that no row has.
+    pub fn with_levels(codes: Vec<u32>, levels: usize) -> Self {
+        let sorted = parallel::map(parallel::segments(codes.len(), 0), |segment| {
+            parallel::blocks(segment).all(|b| never_falls(&codes[b.start.max(1) - 1..b.end]))
+        });
+        let mut factor = Self { codes, counts: vec![0; levels], sorted: !sorted.contains(&false) };
+        factor.counts = factor.sum(|_, ones| ones.fill(1));
+        factor
+    }
+
+    /// Takes codes under `levels`, and renumbers them in order if some levels have no row.
+    pub fn new(codes: Vec<u32>, levels: usize) -> Self {
+        let mut factor = Self::with_levels(codes, levels);
+        if factor.counts.contains(&0) {
+            let mut next = 0;
+            let mut renumbered = std::mem::take(&mut factor.counts);
+            for slot in &mut renumbered {
+                let count = std::mem::replace(slot, next);
+                if count > 0 {
+                    factor.counts.push(count);
+                    next += 1;
+                }
+            }
+            parallel::update(&mut factor.codes, |_, codes| {
+                codes.iter_mut().for_each(|code| *code = renumbered[*code as usize]);
+            });
+        }
+        factor
+    }
+
+    pub fn levels(&self) -> usize {
+        self.counts.len()
+    }
+
+    pub fn len(&self) -> usize {
+        self.codes.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.codes.is_empty()
+    }
+
+    /// The factor on the positions for which `keep` holds.
+    pub fn retain(&self, keep: impl Fn(usize) -> bool + Sync) -> Self {
+        Self::new(compact(self.len(), keep, |i| self.codes[i]), self.levels())
+    }
+
+    /// The first position of each level, from which its key can be read.
+    pub fn first_positions(&self) -> Vec<u32> {
+        let (mut first, mut unseen) = (vec![NONE; self.levels()], self.levels());
+        for (position, &code) in self.codes.iter().enumerate() {
+            if first[code as usize] == NONE {
+                first[code as usize] = position as u32;
+                unseen -= 1;
+                if unseen == 0 {
+                    break;
+                }
+            }
+        }
+        first
+    }
+
+    /// Where each level starts once rows are sorted by level, and where the last one ends.
+    pub fn starts(&self) -> Vec<u32> {
+        let ends = self.counts.iter().scan(0, |end, count| {
+            *end += count;
+            Some(*end)
+        });
+        std::iter::once(0).chain(ends).collect()
+    }
+
+    /// The positions sorted by level, stably.
+    pub fn order(&self) -> Vec<u32> {
+        let starts = self.starts();
+        let mut order = vec![0; self.len()];
+        // Each task reads all codes and places those of its own levels: no writes are shared.
+        let tasks = if self.len() < 1 << 16 { 1 } else { parallel::threads().min(8) };
+        let shares = level_shares(&starts, parallel::split(self.len(), tasks));
+        let places = shares.iter().map(|s| starts[s.start] as usize..starts[s.end] as usize);
+        parallel::map_pieces(&mut order, places, |places, order| {
+            let first = starts.partition_point(|&start| (start as usize) < places.start);
+            let own = starts[first..].partition_point(|&start| (start as usize) < places.end);
+            let mut next: Vec<u32> =
+                starts[first..][..own].iter().map(|start| start - places.start as u32).collect();
+            let mut mine = [0; BLOCK + 1];
+            for block in parallel::blocks(0..self.len()) {
+                let mut found = 0;
+                for position in block {
+                    mine[found] = position as u32;
+                    found += usize::from((self.codes[position] as usize).wrapping_sub(first) < own);
+                }
+                for &position in &mine[..found] {
+                    let next = &mut next[self.codes[position as usize] as usize - first];
+                    order[*next as usize] = position;
+                    *next += 1;
+                }
+            }
+        });
+        order
+    }
+
+    /// Whether each level lies within one level of `outer`.
+    pub fn is_nested_in(&self, outer: &Factor) -> bool {
+        if std::ptr::eq(self, outer) {
+            return true;
+        }
+        let mut seen = vec![NONE; self.levels()];
+        self.levels() >= outer.levels()
+            && self.codes.iter().zip(&outer.codes).all(|(&inner, &outer)| {
+                let before = std::mem::replace(&mut seen[inner as usize], outer);
+                before == outer || before == NONE
+            })
+    }
+
+    /// The entries that one segment's accumulator holds beyond its share of the levels.
+    pub fn state(&self) -> usize {
+        if self.sorted { 0 } else { self.levels() }
+    }
+
+    pub fn accumulator<T: Copy + Default>(&self, segment: &Range<usize>) -> GroupSums<T> {
+        let levels = match self.codes[segment.clone()] {
+            [first, .., last] if self.sorted => first as usize..last as usize + 1,
+            _ => 0..self.levels(),
+        };
+        GroupSums { first: levels.start, sums: vec![T::default(); levels.len()] }
+    }
+
+    /// Each level's sum of the values that `fill` writes, block by block.
+    pub fn sum<T>(&self, fill: impl Fn(Range<usize>, &mut [T]) + Sync) -> Vec<T>
+    where
+        T: Copy + Default + AddAssign + Send,
+    {
+        let parts = parallel::map(parallel::segments(self.len(), self.state()), |segment| {
+            let (mut sums, mut values) = (self.accumulator(&segment), [T::default(); BLOCK]);
+            for block in parallel::blocks(segment) {
+                let values = &mut values[..block.len()];
+                fill(block.clone(), values);
+                sums.add(self, block, values);
+            }
+            sums
+        });
+        GroupSums::total(parts, self.levels())
+    }
+}
+
+/// Moves consecutive ranges of sorted rows to the nearest level boundaries, as ranges of levels.
+pub fn level_shares(starts: &[u32], rows: Vec<Range<usize>>) -> Vec<Range<usize>> {
+    let levels = starts.len() - 1;
+    let level_at = |row: usize| match row == starts[levels] as usize {
+        true if row > 0 => levels,
+        _ => starts.partition_point(|&start| (start as usize) < row),
+    };
+    let shares = rows.into_iter().map(|rows| level_at(rows.start)..level_at(rows.end));
+    shares.filter(|share| !share.is_empty()).collect()
+}
+
+impl<T: Copy + Default + AddAssign> GroupSums<T> {
+    /// Adds the `values` of the rows in `block` to their levels.
+    pub fn add(&mut self, factor: &Factor, block: Range<usize>, values: &[T]) {
+        let codes = &factor.codes[block];
+        match *codes {
+            [first, .., last] if factor.sorted && 32 * (last - first) as usize <= codes.len() => {
+                add_runs(&mut self.sums, self.first, codes, values);
+            }
+            _ => scatter(&mut self.sums, self.first, codes, values),
+        }
+    }
+
+    /// Adds these sums to those of all levels.
+    pub fn add_into(&self, total: &mut [T]) {
+        add_to(&mut total[self.first..], &self.sums);
+    }
+
+    /// The sums of all levels, from the segments' in order.
+    pub fn total(parts: impl IntoIterator<Item = Self>, levels: usize) -> Vec<T> {
+        let mut parts = parts.into_iter().peekable();
+        let mut total = match parts.next_if(|part| part.sums.len() == levels) {
+            Some(whole) => whole.sums,
+            None => vec![T::default(); levels],
+        };
+        parts.for_each(|part| part.add_into(&mut total));
+        total
+    }
+}
+
+#[multiversion(targets("x86_64+avx2+fma"))]
+fn never_falls(codes: &[u32]) -> bool {
+    let next = codes.get(1..).unwrap_or_default();
+    codes.iter().zip(next).map(|(a, b)| u32::from(a > b)).sum::<u32>() == 0
+}
+
+#[multiversion(targets("x86_64+avx2+fma"))]
+fn scatter<T: Copy + AddAssign>(sums: &mut [T], first: usize, codes: &[u32], values: &[T]) {
+    for (&code, &value) in codes.iter().zip(values) {
+        sums[code as usize - first] += value;
+    }
+}
+
+/// Long runs are summed in registers: through memory, each row would wait for the one before.
+#[multiversion(targets("x86_64+avx2+fma"))]
+fn add_runs<T: Copy + Default + AddAssign>(
+    sums: &mut [T],
+    first: usize,
+    codes: &[u32],
+    values: &[T],
+) {
+    let mut start = 0;
+    while let Some(&code) = codes.get(start) {
+        let end = codes.partition_point(|&other| other <= code);
+        let (pairs, odd) = values[start..end].as_chunks::<2>();
+        let mut halves = [odd.first().copied().unwrap_or_default(), T::default()];
+        for pair in pairs {
+            halves[0] += pair[0];
+            halves[1] += pair[1];
+        }
+        let [mut sum, other] = halves;
+        sum += other;
+        sums[code as usize - first] += sum;
+        start = end;
+    }
+}

@@ -1,0 +1,164 @@
+//! Cross-products of blocks of panels, in tiles that stay in registers.
+
+use multiversion::multiversion;
+use multiversion::target::target_cfg_f;
+
+use crate::dense::Matrix;
+use crate::lanes::add_to;
+use crate::parallel::BLOCK;
+use crate::{LANES, Lanes};
+
+/// Some panels' rows for one block.
+pub struct Panels {
+    values: Vec<Lanes>,
+    len: usize,
+}
+
+/// Panels a whole block apart would compete for the same cache sets.
+const STRIDE: usize = BLOCK + 2;
+
+impl Panels {
+    pub fn new(count: usize) -> Self {
+        Self { values: vec![Lanes::ZERO; count * STRIDE], len: 0 }
+    }
+
+    pub fn count(&self) -> usize {
+        self.values.len() / STRIDE
+    }
+
+    /// The rows in use.
+    pub fn rows(&self) -> usize {
+        self.len
+    }
+
+    pub fn set_rows(&mut self, rows: usize) {
+        self.len = rows;
+    }
+
+    #[inline(always)]
+    pub fn panel(&self, panel: usize) -> &[Lanes] {
+        &self.values[panel * STRIDE..][..self.len]
+    }
+
+    #[inline(always)]
+    pub fn panel_mut(&mut self, panel: usize) -> &mut [Lanes] {
+        &mut self.values[panel * STRIDE..][..self.len]
+    }
+
+    #[inline(always)]
+    pub fn get(&self, row: usize, column: usize) -> f64 {
+        self.panel(column / LANES)[row].0[column % LANES]
+    }
+}
+
+/// Accumulates X'WX, or some of its rows.
+pub struct Gram {
+    panels: usize,
+    /// By panel of columns, then by row.
+    sums: Vec<Lanes>,
+    weighted: Vec<Lanes>,
+}
+
+impl Gram {
+    pub fn new(panels: usize) -> Self {
+        Self { panels, sums: vec![Lanes::ZERO; panels * panels * LANES], weighted: Vec::new() }
+    }
+
+    /// Adds a block to the upper triangle.
+    pub fn add(&mut self, block: &Panels, weights: Option<&[f64]>) {
+        (0..self.panels).for_each(|panel| self.add_panel(block, weights, panel, panel));
+    }
+
+    /// Adds a block to the four rows of panel `left`, from the columns of panel `first` on.
+    pub fn add_panel(
+        &mut self,
+        block: &Panels,
+        weights: Option<&[f64]>,
+        left: usize,
+        first: usize,
+    ) {
+        let mut rows = block.panel(left);
+        if let Some(weights) = weights {
+            self.weighted.clear();
+            self.weighted.extend_from_slice(rows);
+            crate::lanes::scale_rows(&mut self.weighted, weights);
+            rows = &self.weighted;
+        }
+        let stride = self.panels * LANES;
+        multiply(rows, block, first..self.panels, &mut self.sums[left * LANES..], stride);
+    }
+
+    /// Adds `amount` times one row of the block to a row of the matrix, for each of `entries`.
+    pub fn add_sparse(&mut self, block: &Panels, entries: &[(usize, usize, f64)]) {
+        for (panel, sums) in self.sums.chunks_mut(self.panels * LANES).enumerate() {
+            scatter(block.panel(panel), entries, sums);
+        }
+    }
+
+    pub fn merge(&mut self, other: Self) {
+        add_to(&mut self.sums, &other.sums);
+    }
+
+    /// The sum that was accumulated at this place, with no regard to symmetry.
+    pub fn entry(&self, row: usize, column: usize) -> f64 {
+        self.sums[column / LANES * self.panels * LANES + row].0[column % LANES]
+    }
+
+    /// The symmetric matrix of the first `size` columns, from the upper triangle.
+    pub fn symmetric(&self, size: usize) -> Matrix {
+        Matrix::from_fn(size, size, |i, j| self.entry(i.min(j), i.max(j)))
+    }
+}
+
+#[multiversion(targets("x86_64+avx2+fma"))]
+fn scatter(rows: &[Lanes], entries: &[(usize, usize, f64)], sums: &mut [Lanes]) {
+    entries.iter().for_each(|&(from, to, amount)| sums[to] += rows[from] * amount);
+}
+
+#[multiversion(targets("x86_64+avx2+fma"))]
+fn multiply(
+    left: &[Lanes],
+    block: &Panels,
+    right: std::ops::Range<usize>,
+    sums: &mut [Lanes],
+    stride: usize,
+) {
+    const FUSED: bool = target_cfg_f!(any(target_feature = "fma", target_arch = "aarch64"));
+    for first in right.clone().step_by(3) {
+        let sums = &mut sums[first * stride..];
+        match right.end - first {
+            1 => tile::<1, FUSED>(left, block, first, sums, stride),
+            2 => tile::<2, FUSED>(left, block, first, sums, stride),
+            _ => tile::<3, FUSED>(left, block, first, sums, stride),
+        }
+    }
+}
+
+/// Four rows by `N` panels: at most twelve accumulators, of sixteen registers.
+#[inline(always)]
+fn tile<const N: usize, const FUSED: bool>(
+    left: &[Lanes],
+    block: &Panels,
+    first: usize,
+    sums: &mut [Lanes],
+    stride: usize,
+) {
+    let right: [&[Lanes]; N] = std::array::from_fn(|n| &block.panel(first + n)[..left.len()]);
+    let mut tile = [[Lanes::ZERO; LANES]; N];
+    for i in 0..left.len() {
+        for lane in 0..LANES {
+            let a = left[i].0[lane];
+            for n in 0..N {
+                let (b, sum) = (right[n][i].0, &mut tile[n][lane].0);
+                for k in 0..LANES {
+                    sum[k] = if FUSED { a.mul_add(b[k], sum[k]) } else { a * b[k] + sum[k] };
+                }
+            }
+        }
+    }
+    for n in 0..N {
+        for lane in 0..LANES {
+            sums[n * stride + lane] += tile[n][lane];
+        }
+    }
+}

@@ -1,0 +1,1 @@
+//! The graph that rows draw between the levels of the effects.

@@ -1,0 +1,96 @@
+//! Parallel loops whose results do not depend on the number of threads.
+//!
+//! Rows are cut into segments by the size of the problem alone, and the segments' results are
+//! merged in order. Work is spread only when the caller is already inside a rayon pool, so small
+//! fits stay on their own thread and the global pool, which does not survive a fork, is never used.
+
+use std::ops::Range;
+
+use rayon::prelude::*;
+
+/// Rows that are formed at a time: a panel of them takes 16 kB, half of an L1 cache.
+pub const BLOCK: usize = 512;
+const MIN_SEGMENT: usize = 32 * BLOCK;
+const MAX_SEGMENTS: usize = 64;
+
+/// The threads at hand. Only what gives the same result for any split may depend on it.
+pub fn threads() -> usize {
+    match rayon::current_thread_index() {
+        Some(_) => rayon::current_num_threads(),
+        None => 1,
+    }
+}
+
+/// `f` of each item, in order.
+pub fn map<I: Send, T: Send>(
+    items: impl IntoIterator<Item = I>,
+    f: impl Fn(I) -> T + Sync,
+) -> Vec<T> {
+    let items: Vec<I> = items.into_iter().collect();
+    if items.len() < 2 || threads() == 1 {
+        return items.into_iter().map(f).collect();
+    }
+    items.into_par_iter().map(&f).collect()
+}
+
+/// Like `map`, failing with the first error in the items' order.
+pub fn try_map<I: Send, T: Send, E: Send>(
+    items: impl IntoIterator<Item = I>,
+    f: impl Fn(I) -> Result<T, E> + Sync,
+) -> Result<Vec<T>, E> {
+    map(items, f).into_iter().collect()
+}
+
+/// Cuts `rows` into segments that each keep a private accumulator of `state` entries: few enough
+/// that clearing and merging the accumulators stays small beside the pass itself.
+pub fn segments(rows: usize, state: usize) -> Vec<Range<usize>> {
+    let affordable = (rows / (16 * state.max(1))).max(2);
+    let count = (rows / MIN_SEGMENT).min(affordable).clamp(1, MAX_SEGMENTS);
+    split(rows, 1 << count.ilog2())
+}
+
+/// Cuts `rows` into at most `count` ranges of whole blocks. There is always at least one.
+pub fn split(rows: usize, count: usize) -> Vec<Range<usize>> {
+    let length = rows.div_ceil(count.max(1)).max(1).next_multiple_of(BLOCK);
+    (0..rows.max(1)).step_by(length).map(|start| start..rows.min(start + length)).collect()
+}
+
+/// Cuts a segment into blocks.
+pub fn blocks(rows: Range<usize>) -> impl Iterator<Item = Range<usize>> {
+    let end = rows.end;
+    rows.step_by(BLOCK).map(move |start| start..end.min(start + BLOCK))
+}
+
+/// Hands each of the consecutive `ranges` its own piece of `out`.
+pub fn map_pieces<V: Send, T: Send>(
+    mut out: &mut [V],
+    ranges: impl IntoIterator<Item = Range<usize>>,
+    f: impl Fn(Range<usize>, &mut [V]) -> T + Sync,
+) -> Vec<T> {
+    let pieces = ranges.into_iter().map(|range| {
+        let (piece, rest) = std::mem::take(&mut out).split_at_mut(range.len());
+        out = rest;
+        (range, piece)
+    });
+    map(pieces, |(range, piece)| f(range, piece))
+}
+
+/// Calls `f` on every block of `out`.
+pub fn update<V: Send>(out: &mut [V], f: impl Fn(Range<usize>, &mut [V]) + Sync) {
+    let ranges = segments(out.len(), 0);
+    map_pieces(out, ranges, |segment, piece| {
+        for (block, out) in blocks(segment).zip(piece.chunks_mut(BLOCK)) {
+            f(block, out);
+        }
+    });
+}
+
+/// A vector that `f` writes block by block.
+pub fn build<V: Send + Clone + Default>(
+    len: usize,
+    f: impl Fn(Range<usize>, &mut [V]) + Sync,
+) -> Vec<V> {
+    let mut out = vec![V::default(); len];
+    update(&mut out, f);
+    out
+}

@@ -1,0 +1,113 @@
+//! Sets of rows: a bit mask while conditions are combined, then the list of the rows kept.
+
+use std::ops::Range;
+
+use crate::parallel;
+
+/// Row numbers are 32 bits wide, and the largest value marks "none".
+pub const MAX_ROWS: usize = u32::MAX as usize - 1;
+pub const NONE: u32 = u32::MAX;
+
+/// One bit for each row of the data; a set bit keeps the row.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Mask(pub Vec<u64>);
+
+impl Mask {
+    #[inline]
+    pub fn get(&self, row: usize) -> bool {
+        self.0[row / 64] >> (row % 64) & 1 == 1
+    }
+
+    /// The rows that all of `masks` keep. `None` stands for a mask that keeps every row.
+    pub fn all_of<'a>(masks: impl IntoIterator<Item = &'a Mask>) -> Option<Mask> {
+        let mut masks = masks.into_iter();
+        let mut all = masks.next()?.clone();
+        for mask in masks {
+            all.0.iter_mut().zip(&mask.0).for_each(|(a, b)| *a &= b);
+        }
+        Some(all)
+    }
+}
+
+/// Rows of the data, ascending. A row's place in this list is its *position*.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Rows {
+    All(usize),
+    Listed(Vec<u32>),
+}
+
+/// The rows at a range of positions.
+pub enum Pick<'a> {
+    Run(Range<usize>),
+    Scattered(&'a [u32]),
+}
+
+impl Rows {
+    pub fn len(&self) -> usize {
+        match self {
+            Self::All(len) => *len,
+            Self::Listed(rows) => rows.len(),
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    #[inline]
+    pub fn get(&self, position: usize) -> usize {
+        match self {
+            Self::All(_) => position,
+            Self::Listed(rows) => rows[position] as usize,
+        }
+    }
+
+    pub fn pick(&self, positions: Range<usize>) -> Pick<'_> {
+        let Self::Listed(rows) = self else {
+            return Pick::Run(positions);
+        };
+        let rows = &rows[positions];
+        match *rows {
+            [first, .., last] if (last - first) as usize + 1 == rows.len() => {
+                Pick::Run(first as usize..last as usize + 1)
+            }
+            _ => Pick::Scattered(rows),
+        }
+    }
+
+    /// The rows at the positions for which `keep` holds.
+    pub fn retain(&self, keep: impl Fn(usize) -> bool + Sync) -> Rows {
+        Self::Listed(compact(self.len(), keep, |position| self.get(position) as u32))
+    }
+
+    pub fn filter(&self, mask: &Mask) -> Rows {
+        self.retain(|position| mask.get(self.get(position)))
+    }
+}
+
+/// `value(i)` for each `i` under `len` for which `keep(i)` holds.
+pub fn compact<V: Copy + Default + Send>(
+    len: usize,
+    keep: impl Fn(usize) -> bool + Sync,
+    value: impl Fn(usize) -> V + Sync,
+) -> Vec<V> {
+    let segments = parallel::segments(len, 0);
+    let counts = parallel::map(segments.clone(), |rows| rows.filter(|&i| keep(i)).count());
+    let mut out = vec![V::default(); counts.iter().sum()];
+    let mut rest = &mut out[..];
+    let pieces = counts.iter().map(|&count| {
+        let piece;
+        (piece, rest) = std::mem::take(&mut rest).split_at_mut(count);
+        piece
+    });
+    parallel::map(pieces.zip(segments), |(piece, rows)| {
+        // Writing always and advancing conditionally avoids a branch that cannot be predicted.
+        let mut at = 0;
+        for i in rows {
+            let Some(slot) = piece.get_mut(at) else { break };
+            *slot = value(i);
+            at += usize::from(keep(i));
+        }
+    });
+    out
+}

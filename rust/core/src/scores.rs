@@ -1,0 +1,90 @@
+//! A fitted model's scores, s_i = w_i u_i x̃_i, formed block by block and never stored.
+//!
+//! Least squares and likelihood models differ only in what w and u are: for the latter, the
+//! working weights and working residuals at the final estimates.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use crate::gram::Panels;
+use crate::parallel::BLOCK;
+use crate::within::{Combination, View, Within};
+use crate::{Control, LANES, Result};
+
+#[derive(Clone)]
+pub enum Residual {
+    /// Of the demeaned columns.
+    Combination(Combination),
+    /// A value for each position of the sample.
+    Stored(Arc<Vec<f64>>),
+}
+
+#[derive(Clone)]
+pub struct Scores {
+    pub within: Arc<Within>,
+    /// The columns x̃.
+    pub basis: Vec<Combination>,
+    pub residual: Residual,
+}
+
+impl Scores {
+    pub fn width(&self) -> usize {
+        self.basis.len()
+    }
+
+    /// The panels that hold x̃. Lanes past `width` hold nothing of use.
+    pub fn panels(&self) -> usize {
+        crate::lanes::panels(self.width())
+    }
+
+    /// The columns x̃, then whatever `residuals` needs.
+    pub fn view(&self) -> View {
+        let mut columns = self.basis.clone();
+        if let Residual::Combination(residual) = &self.residual {
+            columns.push(residual.clone());
+        }
+        View::new(&columns)
+    }
+
+    /// The residuals u for a block of `view`.
+    pub fn residuals<'a>(
+        &self,
+        block: Range<usize>,
+        rows: &Panels,
+        out: &'a mut [f64; BLOCK],
+    ) -> &'a mut [f64] {
+        let out = &mut out[..block.len()];
+        match &self.residual {
+            Residual::Stored(values) => out.copy_from_slice(&values[block]),
+            Residual::Combination(_) => {
+                let (panel, lane) = (self.width() / LANES, self.width() % LANES);
+                out.iter_mut().zip(rows.panel(panel)).for_each(|(out, row)| *out = row.0[lane]);
+            }
+        }
+        out
+    }
+
+    /// The multipliers w·u that turn a block of `view` into scores.
+    pub fn multipliers<'a>(
+        &self,
+        block: Range<usize>,
+        rows: &Panels,
+        out: &'a mut [f64; BLOCK],
+    ) -> &'a mut [f64] {
+        let out = self.residuals(block.clone(), rows, out);
+        if let Some(weights) = self.within.absorber.weights(block) {
+            out.iter_mut().zip(weights).for_each(|(out, weight)| *out *= weight);
+        }
+        out
+    }
+
+    /// All residuals u.
+    pub fn all_residuals(&self, control: &Control) -> Result<Vec<f64>> {
+        match &self.residual {
+            Residual::Stored(values) => Ok(values.to_vec()),
+            Residual::Combination(residual) => {
+                Ok(self.within.columns(std::slice::from_ref(residual), control)?.remove(0))
+            }
+        }
+    }
+}

@@ -1,0 +1,25 @@
+//! Disjoint sets, for the connected components of a graph.
+
+pub struct DisjointSets {
+    parent: Vec<u32>,
+}
+
+impl DisjointSets {
+    pub fn new(size: usize) -> Self {
+        Self { parent: (0..size as u32).collect() }
+    }
+
+    /// The smallest member of the set that holds `member`.
+    pub fn find(&mut self, mut member: usize) -> usize {
+        while self.parent[member] as usize != member {
+            self.parent[member] = self.parent[self.parent[member] as usize];
+            member = self.parent[member] as usize;
+        }
+        member
+    }
+
+    pub fn join(&mut self, a: usize, b: usize) {
+        let (a, b) = (self.find(a), self.find(b));
+        self.parent[a.max(b)] = a.min(b) as u32;
+    }
+}

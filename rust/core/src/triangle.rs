@@ -1,0 +1,152 @@
+//! The R of a QR decomposition of some demeaned columns, which stands for the data in every
+//! linear estimator.
+//!
+//! R comes from the Cholesky factor of the cross-products. That loses digits for a column close
+//! to the span of the earlier ones, so such a column is replaced by its residual on them and its
+//! cross-products are taken again from the rows (as in Cholesky-QR2). Collinearity is thus judged
+//! on an accurate residual, relative to the column's own spread: units never matter.
+
+use std::sync::Arc;
+
+use crate::dense::Matrix;
+use crate::lanes::panels;
+use crate::within::{Combination, View, Within};
+use crate::{Control, LANES, Result};
+
+/// A pivot under this share of its diagonal has lost too many digits to be used as it is.
+const TRUSTED: f64 = 1e-5;
+/// The rounding in data, relative to their size.
+const ROUNDING: f64 = 1e-14;
+const ROUNDS: usize = 3;
+
+#[derive(Clone)]
+pub struct Triangle {
+    pub within: Arc<Within>,
+    /// The columns of the design, in the order in which they were taken.
+    pub columns: Vec<usize>,
+    /// A column in the span of the earlier ones has a zero row.
+    pub r: Matrix,
+    /// For each column, the squared length under which it or its residual counts as zero.
+    pub floors: Vec<f64>,
+    /// The columns that are independent of the earlier ones, but only just.
+    pub delicate: Vec<bool>,
+}
+
+impl Triangle {
+    /// `gram` is `within.gram()`. The first `droppable` columns are collinear if less than
+    /// `tolerance` of their spread is left; the others are responses, and keep whatever is left.
+    pub fn new(
+        within: Arc<Within>,
+        gram: &Matrix,
+        columns: Vec<usize>,
+        droppable: usize,
+        tolerance: f64,
+        control: &Control,
+    ) -> Result<Self> {
+        let size = columns.len();
+        let mut gram = gram.select(&columns, &columns);
+        // Column j of `basis` says what now stands in the place of column j.
+        let mut basis = Matrix::identity(size);
+        let mut replaced = vec![false; size];
+        let mut floors: Vec<f64> = columns
+            .iter()
+            .map(|&column| floor(&within, column, &[(column, 1.0)], tolerance))
+            .collect();
+        for round in 1.. {
+            let diagonal: Vec<f64> = (0..size).map(|j| gram[(j, j)]).collect();
+            let mut suspects = Vec::new();
+            let r = gram.clone().cholesky(|j, pivot| {
+                let rough = !replaced[j] && within.is_sparse(columns[j]);
+                let noise = if rough { within.spreads[columns[j]].raw } else { diagonal[j] };
+                let floor = if j < droppable { floors[j] } else { 0.0 };
+                if pivot > TRUSTED * noise || round == ROUNDS {
+                    return pivot > floor;
+                }
+                if noise > floors[j] {
+                    suspects.push(j);
+                }
+                false
+            });
+            if suspects.is_empty() {
+                let delicate = (0..size).map(|j| replaced[j] && r[(j, j)] != 0.0).collect();
+                let r = if round > 1 { r.times(&basis.upper_inverse()) } else { r };
+                return Ok(Self { within, columns, r, floors, delicate });
+            }
+            let fits = basis
+                .times(&r.upper_inverse().times(&r.select(&Vec::from_iter(0..size), &suspects)));
+            for (at, &j) in suspects.iter().enumerate() {
+                (0..j).for_each(|i| basis[(i, j)] -= fits[(i, at)]);
+                replaced[j] = true;
+                floors[j] =
+                    floor(&within, columns[j], &combine(&columns, basis.column(j)), tolerance);
+            }
+            measure(&within, &columns, &basis, &suspects, &mut gram, control)?;
+        }
+        unreachable!("the last round has no suspects")
+    }
+
+    pub fn is_independent(&self, position: usize) -> bool {
+        self.r[(position, position)] != 0.0
+    }
+
+    /// A column's sum of squares with the effects absorbed.
+    pub fn squares(&self, position: usize) -> f64 {
+        (0..=position).map(|row| self.r[(row, position)].powi(2)).sum()
+    }
+
+    /// The combination with these multiples of the triangle's columns.
+    pub fn combination(&self, multiples: impl IntoIterator<Item = f64>) -> Combination {
+        combine(&self.columns, multiples)
+    }
+}
+
+fn combine(columns: &[usize], multiples: impl IntoIterator<Item = f64>) -> Combination {
+    columns.iter().copied().zip(multiples).filter(|entry| entry.1 != 0.0).collect()
+}
+
+/// The squared length under which `residual`, which is what is left of `column`, is zero: a share
+/// of the column's spread, or the error that rounding and the solver leave in its ingredients.
+fn floor(within: &Within, column: usize, residual: &[(usize, f64)], tolerance: f64) -> f64 {
+    let absorber = &within.absorber;
+    let solver =
+        absorber.system().map_or(0.0, |_| (10.0 * absorber.settings().tolerance).min(1e-3));
+    let centred = absorber.has_intercept() || absorber.components.is_empty();
+    let scale = |c: usize| if centred { within.spreads[c].centred } else { within.spreads[c].raw };
+    let error = |c: usize| ROUNDING * ROUNDING * within.spreads[c].raw + solver * solver * scale(c);
+    let errors = residual.iter().map(|&(c, multiple)| multiple * multiple * error(c));
+    errors.sum::<f64>().max(tolerance * tolerance * scale(column))
+}
+
+/// Takes the cross-products of the `changed` columns of `basis` with all of its columns.
+fn measure(
+    within: &Within,
+    columns: &[usize],
+    basis: &Matrix,
+    changed: &[usize],
+    gram: &mut Matrix,
+    control: &Control,
+) -> Result<()> {
+    let all = (0..columns.len()).map(|j| combine(columns, basis.column(j)));
+    let mut view: Vec<Combination> =
+        changed.iter().map(|&j| combine(columns, basis.column(j))).collect();
+    let front = panels(changed.len());
+    view.resize(front * LANES, Vec::new());
+    view.extend(all);
+    let view = View::new(&view);
+    let found = within.fold_gram(
+        &view,
+        view.panels(),
+        |sums, block, rows| {
+            let weights = within.absorber.weights(block);
+            (0..front).for_each(|panel| sums.add_panel(rows, weights, panel, front));
+        },
+        control,
+    )?;
+    for (at, &j) in changed.iter().enumerate() {
+        for i in 0..columns.len() {
+            let product = found.entry(at, front * LANES + i);
+            (gram[(i, j)], gram[(j, i)]) = (product, product);
+        }
+    }
+    Ok(())
+}

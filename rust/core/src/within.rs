@@ -1,0 +1,343 @@
+//! A design with the effects absorbed. Only the effects' coefficients are kept; the demeaned
+//! columns, or any combinations of them, are formed again block by block.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use multiversion::multiversion;
+
+use crate::absorb::{Absorber, Request, Source};
+use crate::dense::Matrix;
+use crate::design::{Design, Scratch, Term};
+use crate::gram::{Gram, Panels};
+use crate::lanes::panels;
+use crate::parallel::{self, BLOCK};
+use crate::{Control, LANES, Lanes, Result};
+
+/// A column made of the design's columns: (column, multiple) pairs.
+pub type Combination = Vec<(usize, f64)>;
+
+/// With more indicator columns than this, their cross-products are taken from the codes.
+const MANY_INDICATORS: usize = 32;
+
+/// A raw column's weighted mean, and its sums of squares around that mean and around zero.
+#[derive(Clone, Copy, Debug)]
+pub struct Spread {
+    pub mean: f64,
+    pub centred: f64,
+    pub raw: f64,
+}
+
+pub struct Within {
+    pub design: Design,
+    pub absorber: Arc<Absorber>,
+    /// For each panel, the constant taken off before absorbing, and the coefficients of the rest.
+    pub shifts: Vec<Lanes>,
+    pub coefficients: Vec<Vec<Lanes>>,
+    pub spreads: Vec<Spread>,
+    pub total_weight: f64,
+    /// The most iterations that a panel took.
+    pub iterations: usize,
+}
+
+/// Combinations of a design's columns, arranged so that each panel is formed once.
+pub struct View {
+    width: usize,
+    /// For each panel of the design that is needed, what it gives to which panels of the view.
+    uses: Vec<(usize, Vec<(usize, Mix)>)>,
+}
+
+enum Mix {
+    /// The panel as it is; nothing else goes into its place.
+    Same,
+    /// Row l holds the multiples of lane l that go to each lane.
+    Linear([Lanes; LANES]),
+}
+
+impl View {
+    pub fn new(columns: &[Combination]) -> Self {
+        let mut uses = std::collections::BTreeMap::<usize, Vec<(usize, Mix)>>::new();
+        for (target, columns) in columns.chunks(LANES).enumerate() {
+            let first = columns[0].first().map_or(0, |entry| entry.0 / LANES * LANES);
+            if columns.len() == LANES
+                && (0..LANES).all(|lane| columns[lane] == [(first + lane, 1.0)])
+            {
+                uses.entry(first / LANES).or_default().push((target, Mix::Same));
+                continue;
+            }
+            let mut mixes = std::collections::BTreeMap::<usize, [Lanes; LANES]>::new();
+            for (lane, combination) in columns.iter().enumerate() {
+                for &(column, multiple) in combination {
+                    mixes.entry(column / LANES).or_default()[column % LANES].0[lane] += multiple;
+                }
+            }
+            for (source, mix) in mixes {
+                uses.entry(source).or_default().push((target, Mix::Linear(mix)));
+            }
+        }
+        Self { width: columns.len(), uses: uses.into_iter().collect() }
+    }
+
+    /// All of a design's columns.
+    pub fn all(design: &Design) -> Self {
+        let uses = (0..design.panels()).map(|panel| (panel, vec![(panel, Mix::Same)]));
+        Self { width: design.width(), uses: uses.collect() }
+    }
+
+    pub fn width(&self) -> usize {
+        self.width
+    }
+
+    pub fn panels(&self) -> usize {
+        panels(self.width)
+    }
+}
+
+/// Forms blocks of a view. Each thread needs its own.
+pub struct Reader<'a> {
+    within: &'a Within,
+    view: &'a View,
+    scratch: Box<Scratch>,
+    source: Vec<Lanes>,
+    written: Vec<bool>,
+    block: Panels,
+}
+
+impl Reader<'_> {
+    /// The view's rows at up to `BLOCK` positions.
+    pub fn read(&mut self, block: Range<usize>) -> &mut Panels {
+        self.block.set_rows(block.len());
+        self.written.fill(false);
+        for (panel, uses) in &self.view.uses {
+            let in_place = uses.iter().find(|(_, mix)| matches!(mix, Mix::Same)).map(|used| used.0);
+            let source = &mut self.source[..block.len()];
+            let rows = in_place.map_or(&mut *source, |target| self.block.panel_mut(target));
+            self.within.demean(*panel, block.clone(), &mut self.scratch, rows);
+            if let Some(target) = in_place.filter(|_| uses.len() > 1) {
+                source.copy_from_slice(self.block.panel(target));
+            }
+            for (target, mix) in uses {
+                let written = std::mem::replace(&mut self.written[*target], true);
+                match mix {
+                    Mix::Same if in_place == Some(*target) => {}
+                    Mix::Same => self.block.panel_mut(*target).copy_from_slice(source),
+                    Mix::Linear(mix) => {
+                        add_mixed(self.block.panel_mut(*target), source, mix, written)
+                    }
+                }
+            }
+        }
+        for panel in (0..self.written.len()).filter(|&panel| !self.written[panel]) {
+            self.block.panel_mut(panel).fill(Lanes::ZERO);
+        }
+        &mut self.block
+    }
+}
+
+#[multiversion(targets("x86_64+avx2+fma"))]
+fn add_mixed(out: &mut [Lanes], source: &[Lanes], mix: &[Lanes; LANES], keep: bool) {
+    let mix = *mix;
+    for (out, Lanes(row)) in out.iter_mut().zip(source) {
+        let mixed = (mix[0] * row[0] + mix[1] * row[1]) + (mix[2] * row[2] + mix[3] * row[3]);
+        *out = if keep { *out + mixed } else { mixed };
+    }
+}
+
+impl Within {
+    pub fn new(design: Design, absorber: Arc<Absorber>, control: &Control) -> Result<Self> {
+        let tolerance = absorber.settings().tolerance;
+        Self::starting_from(design, absorber, tolerance, &[], control)
+    }
+
+    /// Absorbs to `tolerance`, starting each panel from its entry of `starts` if there is one.
+    pub fn starting_from(
+        design: Design,
+        absorber: Arc<Absorber>,
+        tolerance: f64,
+        starts: &[Vec<Lanes>],
+        control: &Control,
+    ) -> Result<Self> {
+        let total_weight = match &absorber.weights {
+            None => absorber.len() as f64,
+            Some(weights) => {
+                let segments = parallel::segments(weights.len(), 0);
+                let sum = |rows| {
+                    weights[rows as Range<usize>]
+                        .chunks(64)
+                        .map(|w| w.iter().sum::<f64>())
+                        .sum::<f64>()
+                };
+                parallel::map(segments, sum).iter().sum()
+            }
+        };
+        let (mut shifts, mut coefficients, mut spreads) = (Vec::new(), Vec::new(), Vec::new());
+        let mut iterations = 0;
+        for panel in 0..design.panels() {
+            control.step("absorbing the fixed effects")?;
+            let centre = design.centre(panel);
+            let shift = if absorber.has_intercept() { centre } else { Lanes::ZERO };
+            let source: Source =
+                &|block, scratch, out| design.fill(panel, block, shift, scratch, out);
+            let start = starts.get(panel).map(Vec::as_slice);
+            let request = Request { tolerance, start, batch: design.panels() - panel };
+            let found = absorber.project(source, centre - shift, request, control)?;
+            spreads.extend((0..LANES).map(|lane| {
+                let (sum, squares) = (found.moments.sum.0[lane], found.moments.squares.0[lane]);
+                let mean = centre.0[lane] + sum / total_weight;
+                let centred = (squares - sum / total_weight * sum).max(0.0);
+                Spread { mean, centred, raw: centred + total_weight * mean * mean }
+            }));
+            shifts.push(shift);
+            coefficients.push(found.coefficients);
+            iterations = iterations.max(found.iterations);
+        }
+        Ok(Self { design, absorber, shifts, coefficients, spreads, total_weight, iterations })
+    }
+
+    pub fn len(&self) -> usize {
+        self.absorber.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.absorber.is_empty()
+    }
+
+    fn demean(&self, panel: usize, block: Range<usize>, scratch: &mut Scratch, out: &mut [Lanes]) {
+        self.design.fill(panel, block.clone(), self.shifts[panel], scratch, out);
+        self.absorber.subtract(&self.coefficients[panel], block, out);
+    }
+
+    pub fn reader<'a>(&'a self, view: &'a View) -> Reader<'a> {
+        Reader {
+            within: self,
+            view,
+            scratch: Box::default(),
+            source: vec![Lanes::ZERO; BLOCK],
+            written: vec![false; view.panels()],
+            block: Panels::new(view.panels()),
+        }
+    }
+
+    /// One pass over a view. Each segment starts an accumulator of about `state` entries with
+    /// `begin` and feeds it its blocks; the accumulators come back in order.
+    pub fn fold<A: Send>(
+        &self,
+        view: &View,
+        state: usize,
+        begin: impl Fn(&Range<usize>) -> A + Sync,
+        step: impl Fn(&mut A, Range<usize>, &mut Panels) + Sync,
+        control: &Control,
+    ) -> Result<Vec<A>> {
+        parallel::try_map(parallel::segments(self.len(), state), |segment| {
+            control.step("summing over the rows")?;
+            let (mut reader, mut accumulator) = (self.reader(view), begin(&segment));
+            for block in parallel::blocks(segment) {
+                control.check()?;
+                step(&mut accumulator, block.clone(), reader.read(block));
+            }
+            Ok(accumulator)
+        })
+    }
+
+    /// A pass that feeds the blocks of a view to a cross-product of `panels` panels.
+    pub fn fold_gram(
+        &self,
+        view: &View,
+        panels: usize,
+        step: impl Fn(&mut Gram, Range<usize>, &mut Panels) + Sync,
+        control: &Control,
+    ) -> Result<Gram> {
+        let parts = self.fold(view, panels * panels / 2, |_| Gram::new(panels), step, control)?;
+        let total = parts.into_iter().reduce(|mut total, part| {
+            total.merge(part);
+            total
+        });
+        Ok(total.unwrap_or_else(|| Gram::new(panels)))
+    }
+
+    /// Whether a column's cross-products come from its raw codes times the other demeaned
+    /// columns. That costs one product a row and column, but carries the solver's error in full.
+    pub fn is_sparse(&self, column: usize) -> bool {
+        let indicator = |term: usize| match self.design.terms.get(term) {
+            Some(Term::Indicators(indicators)) => indicators.width > MANY_INDICATORS,
+            _ => false,
+        };
+        (0..LANES).all(|lane| indicator(self.design.term_of(column / LANES * LANES + lane)))
+    }
+
+    /// X̃'WX̃ of all columns.
+    pub fn gram(&self, control: &Control) -> Result<Matrix> {
+        let design = &self.design;
+        let sparse: Vec<bool> = (0..design.panels()).map(|p| self.is_sparse(p * LANES)).collect();
+        let step = |gram: &mut Gram, block: Range<usize>, rows: &mut Panels| {
+            let weights = self.absorber.weights(block.clone());
+            for panel in (0..sparse.len()).filter(|&panel| !sparse[panel]) {
+                gram.add_panel(rows, weights, panel, panel);
+            }
+            for (term, &first) in
+                design.terms.iter().zip(&design.starts).filter(|_| sparse.contains(&true))
+            {
+                let Term::Indicators(indicators) = term else { continue };
+                let mut scratch = [0.0; BLOCK];
+                let values = indicators.values(&design.rows, block.clone(), &mut scratch);
+                let cells = indicators.cells.codes[block.clone()].iter().enumerate();
+                let entries = cells.filter_map(|(i, &cell)| {
+                    let column = first + usize::try_from(indicators.column[cell as usize]).ok()?;
+                    sparse[column / LANES]
+                        .then(|| (i, column, values[i] * weights.map_or(1.0, |w| w[i])))
+                });
+                gram.add_sparse(rows, &entries.collect::<Vec<_>>());
+            }
+        };
+        Ok(self
+            .fold_gram(&View::all(design), design.panels(), step, control)?
+            .symmetric(design.width()))
+    }
+
+    /// The demeaned values of some combinations, each as long as the sample.
+    pub fn columns(
+        &self,
+        combinations: &[Combination],
+        control: &Control,
+    ) -> Result<Vec<Vec<f64>>> {
+        let view = View::new(combinations);
+        let segments = parallel::segments(self.len(), 0);
+        let mut columns: Vec<Vec<f64>> =
+            combinations.iter().map(|_| vec![0.0; self.len()]).collect();
+        let mut pieces: Vec<_> =
+            columns.iter_mut().map(|c| c.chunks_mut(segments[0].len().max(1))).collect();
+        let tasks = segments.iter().map(|segment| {
+            (segment.clone(), pieces.iter_mut().filter_map(Iterator::next).collect::<Vec<_>>())
+        });
+        parallel::try_map(tasks, |(segment, mut pieces)| {
+            let mut reader = self.reader(&view);
+            for block in parallel::blocks(segment.clone()) {
+                let rows = reader.read(block.clone());
+                for (column, piece) in pieces.iter_mut().enumerate() {
+                    let out = piece[block.start - segment.start..].iter_mut();
+                    out.zip(rows.panel(column / LANES))
+                        .for_each(|(out, row)| *out = row.0[column % LANES]);
+                }
+            }
+            control.check()
+        })?;
+        Ok(columns)
+    }
+
+    /// A combination's coefficients on the effects, as `Absorber::by_effect` lays them out.
+    pub fn effects(&self, combination: &Combination) -> Vec<Vec<Vec<f64>>> {
+        let (mut total, mut shift) = (vec![0.0; self.absorber.inverse().len()], 0.0);
+        for &(column, multiple) in combination {
+            let (panel, lane) = (column / LANES, column % LANES);
+            shift += multiple * self.shifts[panel].0[lane];
+            total
+                .iter_mut()
+                .zip(&self.coefficients[panel])
+                .for_each(|(t, c)| *t += multiple * c.0[lane]);
+        }
+        if let Some(intercept) = self.absorber.components.iter().find(|c| c.values.is_none()) {
+            total[intercept.range()].iter_mut().for_each(|total| *total += shift);
+        }
+        self.absorber.by_effect(&total)
+    }
+}

@@ -1,0 +1,168 @@
+//! Runs the core without the GIL: on a pool of our own, while the calling thread listens for
+//! Ctrl-C and reports progress.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::mpsc::{RecvTimeoutError, channel};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use fixest_core::{Control, Error, distributions};
+use pyo3::exceptions::PyKeyboardInterrupt;
+use pyo3::prelude::*;
+use rayon::{ThreadPool, ThreadPoolBuilder};
+
+pyo3::import_exception!(fixest_pl.errors, FixestError);
+pyo3::import_exception!(fixest_pl.errors, DataError);
+pyo3::import_exception!(fixest_pl.errors, ConvergenceError);
+
+/// Less work than this (about rows times columns) is not worth waking a thread for.
+const SMALL: usize = 1 << 15;
+const POLL: Duration = Duration::from_millis(50);
+/// A computation is watched, which may show progress, once it has taken this long.
+const LONG: Duration = Duration::from_millis(250);
+
+struct Threads {
+    /// 0 leaves the choice to the environment.
+    wanted: usize,
+    /// With the id of the process that started it: threads do not survive a fork.
+    pool: Option<(u32, Arc<ThreadPool>)>,
+}
+
+// Locked only with the GIL held, so a fork never finds it locked.
+static THREADS: Mutex<Threads> = Mutex::new(Threads { wanted: 0, pool: None });
+
+impl Threads {
+    fn retire(&mut self) {
+        // The pool of another process cannot even be shut down.
+        std::mem::forget(self.pool.take().filter(|(owner, _)| *owner != std::process::id()));
+    }
+}
+
+fn pool(_: Python<'_>) -> PyResult<Arc<ThreadPool>> {
+    let mut threads = THREADS.lock().unwrap_or_else(PoisonError::into_inner);
+    if let Some((_, pool)) = threads.pool.as_ref().filter(|pool| pool.0 == std::process::id()) {
+        return Ok(pool.clone());
+    }
+    threads.retire();
+    let names = ["FIXEST_PL_THREADS", "RAYON_NUM_THREADS", "POLARS_MAX_THREADS"];
+    let from_environment = || names.iter().find_map(|name| std::env::var(name).ok()?.parse().ok());
+    let count = Some(threads.wanted).filter(|&n| n > 0).or_else(from_environment).unwrap_or(0);
+    let builder =
+        ThreadPoolBuilder::new().num_threads(count).thread_name(|i| format!("fixest-{i}"));
+    let pool = Arc::new(builder.build().map_err(|error| {
+        FixestError::new_err(format!("Threads could not be started ({error}). Ask for fewer."))
+    })?);
+    threads.pool = Some((std::process::id(), pool.clone()));
+    Ok(pool)
+}
+
+pub fn raise(error: Error) -> PyErr {
+    match error {
+        Error::Data(message) => DataError::new_err(message),
+        Error::Convergence(message) => ConvergenceError::new_err(message),
+        Error::Interrupted => PyKeyboardInterrupt::new_err(()),
+    }
+}
+
+/// Runs `job`, whose size is about `work` rows times columns. Only under this call do the core's
+/// loops run in parallel.
+pub fn run<T: Send>(
+    py: Python<'_>,
+    work: usize,
+    job: impl FnOnce(&Control) -> fixest_core::Result<T> + Send,
+) -> PyResult<T> {
+    let control = Control::default();
+    let guarded = || catch_unwind(AssertUnwindSafe(|| job(&control)));
+    let outcome = if work < SMALL {
+        py.detach(guarded)
+    } else {
+        let (pool, mut watch) = (pool(py)?, Watch::default());
+        let (sender, receiver) = channel();
+        let (control, watching) = (&control, &mut watch);
+        let outcome = py.detach(move || {
+            pool.in_place_scope(|scope| {
+                scope.spawn(move |_| drop(sender.send(guarded())));
+                let started = Instant::now();
+                loop {
+                    match receiver.recv_timeout(POLL) {
+                        Ok(outcome) => return outcome,
+                        Err(RecvTimeoutError::Timeout) => watching.poll(control, started.elapsed()),
+                        Err(RecvTimeoutError::Disconnected) => return Ok(Err(Error::Interrupted)),
+                    }
+                }
+            })
+        });
+        watch.finish(py)?;
+        outcome
+    };
+    let bug = "fixest_pl hit an internal error. Please report it, with the call that caused it.";
+    outcome.map_err(|_| FixestError::new_err(bug))?.map_err(raise)
+}
+
+#[derive(Default)]
+struct Watch {
+    /// A `fixest_pl.progress.Watcher`.
+    watcher: Option<Py<PyAny>>,
+    error: Option<PyErr>,
+}
+
+impl Watch {
+    fn poll(&mut self, control: &Control, elapsed: Duration) {
+        if self.error.is_none() {
+            self.error = Python::attach(|py| self.report(py, control, elapsed)).err();
+        }
+        if self.error.is_some() {
+            control.cancel();
+        }
+    }
+
+    fn report(&mut self, py: Python<'_>, control: &Control, elapsed: Duration) -> PyResult<()> {
+        py.check_signals()?;
+        if self.watcher.is_none() && elapsed > LONG {
+            self.watcher = Some(py.import("fixest_pl.progress")?.call_method0("Watcher")?.unbind());
+        }
+        if let Some(watcher) = &self.watcher {
+            watcher.call_method1(py, "update", control.progress())?;
+        }
+        Ok(())
+    }
+
+    fn finish(self, py: Python<'_>) -> PyResult<()> {
+        if let Some(watcher) = self.watcher {
+            watcher.call_method0(py, "close")?;
+        }
+        self.error.map_or(Ok(()), Err)
+    }
+}
+
+#[pyfunction]
+fn set_threads(count: usize) {
+    let mut threads = THREADS.lock().unwrap_or_else(PoisonError::into_inner);
+    if std::mem::replace(&mut threads.wanted, count) != count {
+        threads.retire();
+    }
+}
+
+#[pyfunction]
+fn threads(py: Python<'_>) -> PyResult<usize> {
+    Ok(pool(py)?.current_num_threads())
+}
+
+#[pyfunction]
+fn t_tail(statistics: Vec<f64>, df: Vec<f64>) -> Vec<f64> {
+    statistics.iter().zip(df).map(|(&t, df)| distributions::t_tail(t, df)).collect()
+}
+
+#[pyfunction]
+fn t_critical(tail: f64, df: Vec<f64>) -> Vec<f64> {
+    let runs = df.chunk_by(|a, b| a == b);
+    runs.flat_map(|run| std::iter::repeat_n(distributions::t_critical(tail, run[0]), run.len()))
+        .collect()
+}
+
+pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    module.add_function(wrap_pyfunction!(set_threads, module)?)?;
+    module.add_function(wrap_pyfunction!(threads, module)?)?;
+    module.add_function(wrap_pyfunction!(t_tail, module)?)?;
+    module.add_function(wrap_pyfunction!(t_critical, module)?)
+}
