@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from collections.abc import Iterable
 from types import FrameType
 
 
@@ -32,3 +33,19 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_globals.get("__name__", "").startswith("fixest_pl"):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, FixestWarning, stacklevel=level)
+
+
+def suggest(given: object, choices: Iterable[str]) -> str:
+    """A sentence that offers the choice closest to `given`, or else lists them."""
+    import difflib
+
+    choices = list(choices)
+    close = difflib.get_close_matches(str(given)[:200], choices, n=1)
+    return f"Did you mean {close[0]!r}?" if close else f"Use one of {', '.join(choices[:40])}."
+
+
+def choose(option: str, given: object, choices: Iterable[str]) -> str:
+    """`given`, if it is one of an option's `choices`."""
+    if isinstance(given, str) and given in choices:
+        return given
+    raise FixestError(f"{option} cannot be {given!r}. {suggest(given, choices)}")

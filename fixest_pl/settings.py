@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import difflib
 from types import TracebackType
 from typing import Any
 
-from fixest_pl.errors import FixestError
+from fixest_pl import _engine
+from fixest_pl.errors import FixestError, suggest
 
 _NAMES = (
     # estimation
@@ -57,9 +57,10 @@ class set_defaults:
     def __init__(self, **values: Any) -> None:
         for name in values:
             if name not in _NAMES:
-                close = difflib.get_close_matches(name, _NAMES, n=1)
-                hint = f"Did you mean {close[0]!r}?" if close else f"Use {', '.join(_NAMES)}."
-                raise FixestError(f"There is no default named {name!r}. {hint}")
+                raise FixestError(f"There is no default named {name!r}. {suggest(name, _NAMES)}")
+        threads = values.get("threads")
+        if threads is not None and not (isinstance(threads, int) and 1 <= threads <= 4096):
+            raise FixestError(f"threads must be a whole number from 1 to 4096, not {threads!r}.")
         self._before = {name: _values.get(name) for name in values}
         _assign(values)
 
@@ -81,3 +82,4 @@ def _assign(values: dict[str, Any]) -> None:
             _values.pop(name, None)
         else:
             _values[name] = value
+    _engine.set_threads(_values.get("threads", 0))

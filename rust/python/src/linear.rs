@@ -124,10 +124,6 @@ impl PyWithin {
         self.0.total_weight
     }
 
-    fn spread(&self, column: usize) -> (f64, f64) {
-        (self.0.spreads[column].mean, self.0.spreads[column].centred)
-    }
-
     fn columns<'py>(
         &self,
         py: Python<'py>,

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from fixest_pl.formula.bound import Coefficient
@@ -18,8 +17,7 @@ class EffectSummary(NamedTuple):
     slopes: tuple[str, ...]
 
 
-@dataclass(frozen=True, slots=True)
-class Description:
+class Description(NamedTuple):
     """The labels and counts behind printing, tables and plots."""
 
     estimator: str
@@ -33,11 +31,11 @@ class Description:
     nobs: int
     coefficients: tuple[Coefficient, ...]
     """In the order of `Fit.coef()`."""
+    dropped: Mapping[str, int]
+    """Rows left out, by reason."""
     references: tuple[Coefficient, ...] = ()
     effects: tuple[EffectSummary, ...] = ()
     collinear: tuple[str, ...] = ()
-    dropped: Mapping[str, int] = field(default_factory=dict)
-    """Rows left out, by reason."""
     endogenous: tuple[str, ...] = ()
     instruments: tuple[str, ...] = ()
     stage: int = 0

@@ -1,0 +1,1 @@
+"""Analyses that take a fit: the effects themselves, and difference-in-differences."""

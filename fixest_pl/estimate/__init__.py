@@ -1,0 +1,1 @@
+"""One pipeline for all estimators: options, plan, data, samples, design, estimates."""

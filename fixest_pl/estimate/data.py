@@ -1,0 +1,147 @@
+"""The variables of a plan, computed on a frame and lent to the engine without a copy."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterable, Sequence
+from typing import Any, Protocol
+
+import polars as pl
+
+from fixest_pl import _engine
+from fixest_pl.errors import DataError
+from fixest_pl.estimate.plan import Plan, Schema
+from fixest_pl.formula import Variable, check_numeric, evaluate
+
+_NUMBERS = frozenset(
+    (
+        *(pl.Float64, pl.Float32, pl.Boolean),
+        *(pl.Int64, pl.Int32, pl.Int16, pl.Int8, pl.UInt64, pl.UInt32, pl.UInt16, pl.UInt8),
+    )
+)
+_KEYS = _NUMBERS | {pl.String, pl.Binary}
+
+
+class Source(Protocol):
+    """Wherever the user's data are."""
+
+    @property
+    def schema(self) -> Schema: ...
+
+    def read(self, columns: Sequence[str]) -> pl.DataFrame:
+        """A frame with at least these columns."""
+        ...
+
+    def extend(self, frame: pl.DataFrame, columns: Sequence[str]) -> pl.DataFrame:
+        """`frame`, which came from `read`, with at least these columns too, row for row."""
+        ...
+
+
+def _lend(series: pl.Series) -> _engine.Column:
+    # Exporting a Series of several chunks at once would copy it.
+    return _engine.Column([series] if series.n_chunks() == 1 else series.get_chunks())
+
+
+def number_column(series: pl.Series) -> _engine.Column:
+    if type(series.dtype) not in _NUMBERS:
+        if series.dtype.is_temporal():
+            series = series.to_physical()
+        elif series.dtype != pl.Null:
+            check_numeric(series.name, series, "variable")
+        series = series.cast(pl.Float64)
+    return _lend(series)
+
+
+def key_column(series: pl.Series) -> _engine.Column:
+    if type(series.dtype) in _KEYS:
+        return _lend(series)
+    if series.dtype.is_nested() or series.dtype == pl.Object:
+        raise DataError(
+            f"{series.name!r} has type {series.dtype}, which cannot identify groups. "
+            "Turn it into numbers or text first."
+        )
+    series = series.to_physical()
+    if type(series.dtype) not in _KEYS:
+        # Text holds 128-bit integers exactly.
+        series = series.cast(pl.Float64 if series.dtype.is_float() else pl.String)
+    return _lend(series)
+
+
+class Data:
+    """One call's columns. Every model of the call, and its fit, shares them."""
+
+    def __init__(self, plan: Plan, source: Source) -> None:
+        self.plan = plan
+        self.source = source
+        self.frame = source.read(plan.columns())
+        self.series: dict[str, pl.Series] = {}
+        self.learned: dict[str, Any] = {}
+        self._columns: dict[tuple[str, bool], _engine.Column] = {}
+        self.subset: pl.Series | None = None
+        if plan.subset is not None:
+            self._evaluate([plan.subset])
+            self.subset = _condition(self.series[plan.subset.name])
+        self._evaluate(plan.variables())
+
+    @property
+    def height(self) -> int:
+        return self.frame.height
+
+    def _evaluate(self, variables: Iterable[Variable]) -> None:
+        new = (variable for variable in variables if variable.name not in self.series)
+        series, learned = evaluate(new, self.frame, panel=self.plan.panel, rows=self.subset)
+        self.series.update(series)
+        self.learned.update(learned)
+
+    def add(self, variables: Iterable[Variable]) -> None:
+        """Computes more variables after the fit, going back to the source if need be."""
+        variables = list(variables)
+        absent = {name for v in variables for name in v.sources}.difference(self.frame.columns)
+        if absent:
+            self.frame = self.source.extend(self.frame, sorted(absent))
+        self._evaluate(variables)
+
+    def replacing(self, variable: Variable, series: pl.Series) -> Data:
+        """These data with other values for one variable."""
+        other = copy.copy(self)
+        other.series = {**self.series, variable.name: series}
+        other._columns = {k: column for k, column in self._columns.items() if k[0] != variable.name}
+        return other
+
+    def number(self, variable: Variable) -> _engine.Column:
+        return self._column(variable.name, key=False)
+
+    def key(self, variable: Variable) -> _engine.Column:
+        return self._column(variable.name, key=True)
+
+    def _column(self, name: str, key: bool) -> _engine.Column:
+        if (name, key) not in self._columns:
+            self._columns[name, key] = (key_column if key else number_column)(self.series[name])
+        return self._columns[name, key]
+
+    def total(self, variables: Sequence[Variable]) -> _engine.Column | None:
+        """The sum of some numeric variables, such as offsets; None if there are none."""
+        if len(variables) < 2:
+            return self.number(variables[0]) if variables else None
+        first, *rest = (self.series[variable.name].cast(pl.Float64) for variable in variables)
+        return number_column(sum(rest, first))
+
+    def cells(
+        self, keys: Sequence[Variable], rows: _engine.Rows, factor: _engine.Factor
+    ) -> list[pl.Series]:
+        """The keys' values at each level of `factor`, in their own types."""
+        first = pl.Series(rows.first_rows(factor))
+        return [self.series[key.name].gather(first) for key in keys]
+
+
+def _condition(series: pl.Series) -> pl.Series:
+    """A subset as booleans without nulls. Numbers must be 0 or 1."""
+    if series.dtype != pl.Boolean:
+        flags = series.cast(pl.Float64).fill_nan(None) if series.dtype.is_numeric() else None
+        if flags is None or not flags.drop_nulls().is_in([0.0, 1.0]).all():
+            raise DataError(
+                f"subset must be true or false for each row, but {series.name!r} holds other "
+                'values. Write a condition, as in subset="~year > 2008".'
+            )
+        series = flags == 1
+    return series.fill_null(False)

@@ -1,0 +1,195 @@
+"""Least squares, two-stage least squares and the k-class.
+
+The engine reduces a model's columns, in the order exogenous, instruments, endogenous, outcome,
+to a triangular factor. Every estimate here is algebra on that factor.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fixest_pl import _engine
+from fixest_pl.errors import DataError, FormulaError
+from fixest_pl.estimate.design import Block, Columns, Design
+from fixest_pl.estimate.kclass import KClass
+from fixest_pl.estimate.plan import Plan, Schema
+from fixest_pl.estimate.record import Estimate, Floats, Live, Stages, describe
+from fixest_pl.estimate.sampling import Setup, absorb
+from fixest_pl.formula import INTERCEPT, Coefficient, Specification
+
+
+class _Model(NamedTuple):
+    spec: Specification
+    exogenous: Columns
+    instruments: Columns
+    endogenous: Columns
+    outcome: int
+
+    def request(self) -> tuple[list[int], int]:
+        leading = self.exogenous.numbers + self.instruments.numbers
+        return [*leading, *self.endogenous.numbers, self.outcome], len(leading)
+
+
+class _Response(NamedTuple):
+    scores: _engine.Scores
+    setup: Setup
+    spec: Specification
+
+    def fitted(self, type: str) -> Floats:
+        outcome = self.setup.sample.rows.gather(self.setup.data.number(self.spec.outcome))
+        return np.subtract(outcome, self.scores.residuals(), out=outcome)
+
+    def residuals(self, type: str) -> Floats:
+        weights = self.setup.sample.weights() if type in ("deviance", "pearson") else None
+        residuals = self.scores.residuals()
+        return residuals if weights is None else residuals * np.sqrt(weights)
+
+    def effects(self) -> list[list[Floats]]:
+        return self.scores.within.effects(self.scores.residual or [])
+
+    def statistic(self, name: str) -> float:
+        raise KeyError(name)
+
+
+class LeastSquares(NamedTuple):
+    name: str = "feols"
+    kclass: KClass | None = None
+    likelihood: bool = False
+    bounds: None = None
+    columns: tuple[()] = ()
+
+    def plan(self, plan: Plan, schema: Schema) -> Plan:
+        if self.kclass is not None and not all(spec.endogenous for spec in plan.specs):
+            raise FormulaError("kclass needs instruments: add an (endogenous ~ instruments) part.")
+        return plan
+
+    def fit(self, setups: Sequence[Setup]) -> list[list[Estimate | DataError]]:
+        designs = [Design(setup) for setup in setups]
+        models = [_lay_out(design) for design in designs]
+        jobs = [
+            (absorber, design.terms, [model.request() for model in own])
+            for absorber, design, own in zip(absorb(setups), designs, models, strict=True)
+        ]
+        triangles = _engine.triangles(jobs, setups[0].data.plan.options.collin_tol)
+        return [
+            [self._attempt(setup, *pair) for pair in zip(own, found, strict=True)]
+            for setup, own, found in zip(setups, models, triangles, strict=True)
+        ]
+
+    def _attempt(
+        self, setup: Setup, model: _Model, triangle: _engine.Triangle
+    ) -> Estimate | DataError:
+        try:
+            return self._estimate(setup, model, triangle)
+        except DataError as error:
+            return error
+
+    def _estimate(self, setup: Setup, model: _Model, triangle: _engine.Triangle) -> Estimate:
+        stages, collinear = _stages(model, triangle)
+        blocks = model.endogenous.blocks + model.exogenous.blocks
+        method, kappa = "OLS", 1.0
+        more: dict[str, Any] = {"collinear": collinear}
+        if model.spec.endogenous:
+            _check_instruments(model, triangle, stages)
+            method, more["stage"] = "TSLS", 2
+            more["endogenous"] = tuple(stages.coefficients[at].name for at in stages.endogenous)
+            more["instruments"] = tuple(stages.coefficients[at].name for at in stages.instruments)
+        if self.kclass is not None:
+            method, kappa = self.kclass.label, self.kclass.kappa(setup, triangle, stages)
+        return regress(
+            self.name, method, setup, model.spec, triangle, stages, blocks, kappa, **more
+        )
+
+
+def _lay_out(design: Design) -> list[_Model]:
+    specs, plan = design.setup.specs, design.setup.data.plan
+    # Regressors come first, so that those of several outcomes share their panels.
+    sides = [
+        [design.columns(side) for side in (s.terms, s.instruments, s.endogenous)] for s in specs
+    ]
+    return [
+        _Model(
+            spec,
+            exogenous,
+            instruments,
+            endogenous,
+            design.outcome(spec.outcome, plan.offsets(spec)),
+        )
+        for spec, (exogenous, instruments, endogenous) in zip(specs, sides, strict=True)
+    ]
+
+
+def _stages(model: _Model, triangle: _engine.Triangle) -> tuple[Stages, tuple[str, ...]]:
+    """Where each kind of column is, and the names of the collinear ones."""
+    names = model.exogenous.coefficients + model.instruments.coefficients
+    first, leading, independent = len(model.exogenous.numbers), len(names), triangle.independent
+    collinear = tuple(names[at].name for at in range(leading) if not independent[at])
+    names = names + model.endogenous.coefficients
+    exogenous = [at for at in range(first) if independent[at]]
+    instruments = [at for at in range(first, leading) if independent[at]]
+    return Stages(
+        exogenous, instruments, [*range(leading, len(names))], len(names), names
+    ), collinear
+
+
+def _check_instruments(model: _Model, triangle: _engine.Triangle, stages: Stages) -> None:
+    first = len(model.exogenous.numbers)
+    for block in model.instruments.blocks:
+        places = range(first, first := first + len(block.coefficients))
+        if model.spec.effects and places and all(map(triangle.is_absorbed, places)):
+            raise DataError(
+                f"The fixed effects absorb the instrument {block.term.name}: it does not vary "
+                "within them. Remove it, or the effect that absorbs it."
+            )
+    if len(stages.instruments) < len(stages.endogenous):
+        places = range(len(model.exogenous.numbers), stages.leading)
+        lost = [stages.coefficients[at].name for at in places if at not in stages.instruments]
+        because = f" ({', '.join(lost[:10])} adds nothing to the other columns)" if lost else ""
+        raise DataError(
+            f"The model is under-identified: it has {len(stages.endogenous)} endogenous "
+            f"regressor(s) but {len(stages.instruments)} instrument(s){because}. Add instruments."
+        )
+
+
+def regress(
+    estimator: str,
+    method: str,
+    setup: Setup,
+    spec: Specification,
+    triangle: _engine.Triangle,
+    stages: Stages,
+    blocks: Sequence[Block],
+    kappa: float = 1.0,
+    **more: Any,
+) -> Estimate:
+    """The regression that `stages` picks from a triangle. `more` goes into its description."""
+    names, regressors = stages.coefficients, stages.exogenous
+    coefficients = [names[at] for at in regressors]
+    if stages.endogenous:
+        front = int(bool(coefficients) and coefficients[0].name == INTERCEPT)
+        regressors = regressors[:front] + stages.endogenous + regressors[front:]
+        coefficients[front:front] = (instrumented(names[at]) for at in stages.endogenous)
+    try:
+        found = triangle.regress(stages.outcome, regressors, stages.leading, kappa)
+    except _engine.UnidentifiedError as error:
+        raise DataError(
+            f"The model is under-identified: given the effects and the other regressors, the "
+            f"instruments explain nothing of {names[regressors[error.args[0]]].name}. Remove "
+            "it if it is collinear with those, or find an instrument for it."
+        ) from None
+    coef, bread, influence, rss, scores = found
+    mean, tss, wss = triangle.squares(stages.outcome)
+    within = triangle.within
+    sums = {"mean": mean, "weight": within.total_weight, "rss": rss, "tss": tss, "wss": wss}
+    sums.update(kappa=kappa, iterations=within.iterations)
+    description = describe(setup, spec, estimator, method, blocks, coefficients, **more)
+    live = Live(setup, blocks, scores, _Response(scores, setup, spec), triangle, stages)
+    return Estimate(description, spec, coef, bread, influence, sums, live)
+
+
+def instrumented(coefficient: Coefficient) -> Coefficient:
+    """An endogenous regressor's coefficient, named as in the second stage."""
+    return coefficient._replace(name=f"fit_{coefficient.name}")

@@ -1,0 +1,35 @@
+"""Fits a call's setups, and puts the estimates in order: by sample, then by model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+from fixest_pl.errors import DataError, warn
+from fixest_pl.estimate.record import Estimate, Estimator
+from fixest_pl.estimate.sampling import Setup, skip_parts
+
+T = TypeVar("T")
+
+
+def run(estimator: Estimator, setups: Sequence[Setup], finish: Callable[[Estimate], T]) -> list[T]:
+    """`finish` of each estimate. Warns once of all collinear terms."""
+    done, failures = [], []
+    collinear: dict[str, None] = {}
+    for setup, estimates in zip(setups, estimator.fit(setups), strict=True):
+        for model, estimate in zip(setup.models, estimates, strict=True):
+            try:
+                if isinstance(estimate, DataError):
+                    raise estimate
+                done.append((setup.place, model, finish(estimate)))
+                collinear.update(dict.fromkeys(estimate.description.collinear))
+            except DataError as error:
+                failures.append((setup.part, error))
+    skip_parts(failures, any_left=bool(done))
+    if collinear:
+        where = " from one model or more" if len(done) > 1 else ""
+        warn(
+            f"Dropped{where} as collinear with the fixed effects or with earlier regressors: "
+            f"{', '.join(collinear)}."
+        )
+    return [entry[2] for entry in sorted(done, key=lambda entry: entry[:2])]

@@ -1,0 +1,1 @@
+"""Models on frames: inputs, lazy queries and expressions."""

@@ -1,0 +1,74 @@
+"""Columns with fixed effects absorbed, as a Polars expression."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import polars as pl
+
+from fixest_pl import formula as language
+from fixest_pl.errors import FixestError
+from fixest_pl.estimate.data import Data
+from fixest_pl.estimate.design import Design
+from fixest_pl.estimate.options import ColumnSpec, read_options
+from fixest_pl.estimate.plan import make_plan
+from fixest_pl.estimate.record import on_all_rows
+from fixest_pl.estimate.sampling import absorb, set_up
+from fixest_pl.frames.inputs import Eager
+
+
+def demean(
+    *columns: ColumnSpec,
+    by: ColumnSpec | Sequence[ColumnSpec],
+    weights: ColumnSpec | None = None,
+    fixef_tol: float | None = None,
+    fixef_iter: int | None = None,
+    solver: str | None = None,
+) -> pl.Expr:
+    """The residuals of `columns` on the effects in `by`, each under its own name.
+
+    `by` is a column, a list of them, or effects as in a formula: `"~worker + firm[year]"`.
+    All columns share one sample: a row that lacks any of them, or has weight 0, is null in all.
+    """
+    if not columns:
+        raise FixestError('demean needs a column, as in demean("y", by="firm").')
+    values = [language.column(c) if isinstance(c, str) else c for c in columns]
+    names = [value.meta.output_name() for value in values]
+    own = [f"demean:{place}" for place in range(len(values))]
+    effects: list[str] = []
+    env: dict[str, pl.Expr] = {}
+    for item in [by] if isinstance(by, str | pl.Expr) else by:
+        if isinstance(item, pl.Expr):
+            env[f"by_{len(env)}_"] = item
+            item = f"by_{len(env) - 1}_"
+        effects.append(item.lstrip()[1:] if item.lstrip().startswith("~") else language.quote(item))
+    if not effects:
+        raise FixestError("demean needs an effect in by.")
+    terms = [language.quote(name) for name in own]
+    formula = language.parse(
+        f"{terms[0]} ~ {' + '.join(['0', *terms[1:]])} | {' + '.join(effects)}"
+    )
+    given = {"fixef_tol": fixef_tol, "fixef_iter": fixef_iter, "solver": solver}
+    options = read_options({**given, "weights": weights, "env": env, "fixef_rm": "none"})
+    options = options._replace(panel_id=None)
+
+    def run(rows: pl.Series) -> pl.Series:
+        frame = rows.struct.unnest()
+        for name, alias in zip(names, own, strict=True):
+            language.check_numeric(name, frame[alias], "column to demean")
+        source = Eager(frame)
+        [setup] = set_up(Data(make_plan(formula, options, source.schema), source))
+        design = Design(setup)
+        design.outcome(setup.specs[0].outcome)
+        design.columns(setup.specs[0].terms)
+        within = absorb([setup])[0].absorb(design.terms)
+        found = within.columns([[(place, 1.0)] for place in range(len(names))])
+        return pl.DataFrame(
+            [on_all_rows(setup, *pair) for pair in zip(names, found, strict=True)]
+        ).to_struct()
+
+    keys = language.column_selector(formula, env) | language.option_selector(weights)
+    inputs = pl.struct(*(value.alias(name) for value, name in zip(values, own, strict=True)), keys)
+    dtype = pl.Struct(dict.fromkeys(names, pl.Float64))
+    result = inputs.map_batches(run, return_dtype=dtype)
+    return result.struct.field(names[0]) if len(names) == 1 else result.struct.unnest()

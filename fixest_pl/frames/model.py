@@ -1,0 +1,81 @@
+"""A model without data."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import polars as pl
+
+from fixest_pl.errors import FixestError
+from fixest_pl.estimate.options import read_options
+from fixest_pl.estimate.record import Estimator
+from fixest_pl.formula import parse
+from fixest_pl.frames import expressions
+from fixest_pl.frames.inputs import source
+from fixest_pl.frames.lazy import LazyFit
+from fixest_pl.frames.runner import Recipe
+from fixest_pl.inference.statistics import glance_schema
+from fixest_pl.results import tidy
+
+
+class Model:
+    """What to estimate. An estimator called without data gives one; it is immutable.
+
+    Call it on data, pass it to `pipe`, or use its methods as Polars expressions.
+    """
+
+    __slots__ = ("_recipe",)
+
+    def __init__(self, recipe: Recipe) -> None:
+        self._recipe = recipe
+
+    def __call__(self, data: Any) -> Any:
+        """A `LazyFit` for a LazyFrame; for any other data, the fit itself."""
+        return LazyFit(self._recipe, data) if isinstance(data, pl.LazyFrame) else self.fit(data)
+
+    def fit(self, data: Any) -> Any:
+        """Fits now: a `Fit`, or `Fits` if the model stands for several."""
+        own = source(data)
+        return self._recipe.bind(own.schema).fit(own)
+
+    def tidy(self, level: float = 0.95) -> pl.Expr:
+        """The coefficients of each group, as a list of structs."""
+        tidy.check_level(level)
+        return expressions.table(self._recipe, "tidy", lambda fit: fit.tidy(level), tidy.SCHEMA)
+
+    def glance(self) -> pl.Expr:
+        """The fit statistics of each group, as a list of structs."""
+        schema = glance_schema(self._recipe.estimator.likelihood)
+        return expressions.table(self._recipe, "glance", lambda fit: fit.glance(), schema)
+
+    def resid(self, type: str = "response") -> pl.Expr:
+        """Each row's residual; null where the row was dropped."""
+        return expressions.column(self._recipe, "resid", type)
+
+    def fitted(self, type: str = "response") -> pl.Expr:
+        """Each row's fitted value; null where the row was dropped."""
+        return expressions.column(self._recipe, "fitted", type)
+
+    def __repr__(self) -> str:
+        return f"<Model {self._recipe.estimator.name}({self._recipe.formula.text!r})>"
+
+
+def estimate(
+    estimator: Estimator,
+    formula: str,
+    data: Any,
+    keywords: Mapping[str, Any],
+    *,
+    only_coef: bool = False,
+    dialect: str = "fixest",
+) -> Any:
+    """What every estimator does with its arguments: a `Model` without data, else its result."""
+    recipe = Recipe(parse(formula, dialect=dialect), estimator, read_options(keywords))
+    if not only_coef:
+        return Model(recipe) if data is None else Model(recipe).fit(data)
+    if data is None:
+        raise FixestError("only_coef needs data. For repeated fits, see Model.prepare.")
+    own = source(data)
+    job = recipe.bind(own.schema)
+    return job.coef(job.set_up(own))

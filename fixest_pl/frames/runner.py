@@ -1,0 +1,74 @@
+"""Takes a model from a source of data to its fits."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from fixest_pl.errors import FixestError
+from fixest_pl.estimate import pipeline
+from fixest_pl.estimate.data import Data, Source
+from fixest_pl.estimate.options import Options
+from fixest_pl.estimate.plan import Plan, Schema, make_plan
+from fixest_pl.estimate.record import Estimate, Estimator
+from fixest_pl.estimate.sampling import Setup, set_up
+from fixest_pl.formula import Formula, parse
+from fixest_pl.inference.specification import Request, request
+from fixest_pl.results.fit import Fit, finish
+from fixest_pl.results.fits import Fits
+
+
+class Recipe(NamedTuple):
+    """What a `Model` holds. A fit keeps it as `_model`, to be updated."""
+
+    formula: Formula
+    estimator: Estimator
+    options: Options
+
+    def bind(self, schema: Schema) -> Job:
+        """Checks everything that can be checked without reading a row."""
+        plan = self.estimator.plan(make_plan(self.formula, self.options, schema), schema)
+        asked = request(self.options.vcov, self.options.ssc, plan, schema)
+        plan = plan._replace(numbers=plan.numbers + asked.numbers, keys=plan.keys + asked.keys)
+        return Job(self, plan, asked)
+
+    def refit(self, text: str, options: Options, data: Source | Any) -> Fit | Fits:
+        """The same estimator with another formula or other options."""
+        from fixest_pl.frames.inputs import source
+
+        own = data if hasattr(data, "extend") and hasattr(data, "read") else source(data)
+        formula = parse(text, dialect=self.formula.dialect)
+        return Recipe(formula, self.estimator, options).bind(own.schema).fit(own)
+
+
+class Job(NamedTuple):
+    """A recipe bound to a schema."""
+
+    recipe: Recipe
+    plan: Plan
+    request: Request
+
+    def set_up(self, source: Source) -> list[Setup]:
+        return set_up(Data(self.plan, source), self.recipe.estimator.bounds)
+
+    def fit(self, source: Source) -> Fit | Fits:
+        if self.plan.options.partitioned:
+            raise FixestError("memory_limit and executor are not available.")
+        return self.fit_setups(self.set_up(source))
+
+    def fit_setups(self, setups: Sequence[Setup]) -> Fit | Fits:
+        fits = pipeline.run(self.recipe.estimator, setups, self._finish)
+        return Fits(fits) if self.plan.multiple else fits[0]
+
+    def coef(self, setups: Sequence[Setup]) -> Any:
+        """The coefficients alone: a dict, or a list of them for several models."""
+        found = pipeline.run(self.recipe.estimator, setups, _coefficients)
+        return found if self.plan.multiple else found[0]
+
+    def _finish(self, estimate: Estimate) -> Fit:
+        return finish(estimate, self.request, self.recipe)
+
+
+def _coefficients(estimate: Estimate) -> dict[str, float]:
+    names = (coefficient.name for coefficient in estimate.description.coefficients)
+    return dict(zip(names, estimate.coef.tolist(), strict=True))
