@@ -21,7 +21,16 @@ _EXPORTS = {
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 # While the parts are being written, each lists its own exports in its `public` module.
-_PARTS = ("inference", "likelihood", "results", "analysis", "report", "frames")
+_PARTS = (
+    "inference",
+    "likelihood",
+    "results",
+    "analysis.did",
+    "analysis.effects",
+    "analysis.resampling",
+    "report",
+    "frames",
+)
 
 __all__ = [
     "ConvergenceError",

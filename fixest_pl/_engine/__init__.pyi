@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from . import analysis as analysis
 from . import glm as glm
+from . import resample as resample
 from . import vcov as vcov
 
 _Floats: TypeAlias = NDArray[np.float64]

@@ -7,6 +7,7 @@ mod glm;
 mod linear;
 #[cfg(target_os = "linux")]
 mod memory;
+mod resample;
 mod runtime;
 mod sample;
 mod vcov;
@@ -21,8 +22,12 @@ fn _engine(module: &Bound<'_, PyModule>) -> PyResult<()> {
     arrow::register(module)?;
     sample::register(module)?;
     linear::register(module)?;
-    let parts: [(&str, Register); 3] =
-        [("vcov", vcov::register), ("glm", glm::register), ("analysis", analysis::register)];
+    let parts: [(&str, Register); 4] = [
+        ("vcov", vcov::register),
+        ("glm", glm::register),
+        ("resample", resample::register),
+        ("analysis", analysis::register),
+    ];
     for (name, register) in parts {
         let part = PyModule::new(module.py(), name)?;
         register(&part)?;
