@@ -1,26 +1,234 @@
-"""How fits read on a console."""
+"""How fits read on a console and in a notebook: one `_Report`, written as text or as HTML."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+import contextlib
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from fixest_pl.errors import FixestError
+from fixest_pl.estimate.description import Description
+from fixest_pl.results import formatting
+from fixest_pl.results.formatting import escape_html, grid, one_line, probability, significant
 
 if TYPE_CHECKING:
     from fixest_pl.results.fit import Fit
     from fixest_pl.results.fits import Fits
 
+_STARS = {"***": 0.001, "**": 0.01, "*": 0.05, ".": 0.1}
+_LEGEND = "   ".join(f"{mark} p < {level}" for mark, level in _STARS.items())
+_ALIGNS = "lrrrrrrl"
+_MOST_TERMS, _MOST_FITS, _MOST_NAMES = 60, 12, 12
+_LINEAR = {"rmse": "RMSE", "r2": "R²", "ar2": "Adj. R²", "wr2": "Within R²"}
+_LIKELIHOOD = {
+    "ll": "Log-likelihood",
+    "apr2": "Adj. pseudo R²",
+    "bic": "BIC",
+    "cor2": "Squared corr.",
+    "theta": "Theta",
+}
+_TESTS = {"ivf1": "First-stage F", "wh": "Wu-Hausman", "sargan": "Sargan"}
+
+Facts = list[tuple[str, str]]
+
+
+class _Report(NamedTuple):
+    heading: str
+    facts: Facts
+    coefficients: list[list[str]]
+    """A header and a row for each term; empty if there are no terms."""
+    statistics: Facts
+    tests: list[list[str]]
+    remarks: list[str]
+
+
+def _names(names: Sequence[str]) -> str:
+    more = len(names) - _MOST_NAMES
+    return ", ".join(names[:_MOST_NAMES]) + (f" and {more:,} more" if more > 0 else "")
+
+
+def _observations(info: Description) -> str:
+    reasons = ", ".join(f"{count:,} for {reason}" for reason, count in info.dropped.items())
+    return f"{info.nobs:,}" + (f" (rows dropped: {reasons})" if reasons else "")
+
+
+def _facts(fit: Fit) -> Facts:
+    info, variance = fit._info, fit._variance
+    clusters = " and ".join(f"{count:,}" for count in variance.clusters)
+    intercepts = (f"{e.name} ({e.levels:,})" for e in info.effects if e.intercept)
+    slopes = (f"{x} by {e.name} ({e.levels:,})" for e in info.effects for x in e.slopes)
+    facts = {
+        "Sample": info.sample is not None and f"{info.split}: {info.sample}",
+        "Endogenous": info.stage == 2 and _names(info.endogenous),
+        "Instruments": _names(info.instruments),
+        "Observations": _observations(info),
+        "Weights": info.weights,
+        "Offset": info.offset,
+        "Fixed effects": ", ".join(intercepts),
+        "Varying slopes": ", ".join(slopes),
+        "Standard errors": variance.label + (f", {clusters} clusters" if clusters else ""),
+    }
+    return [(name, text) for name, text in facts.items() if text]
+
+
+def _coefficients(fit: Fit) -> list[list[str]]:
+    table = fit.tidy()
+    if table.is_empty():
+        return []
+    count, hidden = min(table.height, _MOST_TERMS), table.height - _MOST_TERMS
+    if hidden > 0:
+        table = table.head(count // 2).vstack(table.tail(count // 2))
+    amounts = ("estimate", "std_error", "conf_low", "conf_high")
+    texts = formatting.column([value for name in amounts for value in table[name]], 4)
+    rows = [
+        [
+            term,
+            *texts[at::count][:2],
+            formatting.decimals(statistic, 2)
+            if abs(statistic) < 1e6
+            else significant(statistic, 3),
+            *texts[at::count][2:],
+            probability(p_value),
+            formatting.stars(p_value, _STARS),
+        ]
+        for at, (term, statistic, p_value) in enumerate(
+            table.select("term", "statistic", "p_value").iter_rows()
+        )
+    ]
+    if hidden > 0:
+        rows.insert(count // 2, [f"({hidden:,} more in tidy())"] + [""] * 7)
+    letter = "z" if all(map(math.isinf, fit._variance.df)) else "t"
+    header = ["", "Estimate", "Std. error", f"{letter} value", "2.5%", "97.5%", "p value", ""]
+    return [header, *rows]
+
+
+def available(fit: Fit, name: str) -> dict[str, Any]:
+    """A statistic's values, without those that this fit does not have or cannot compute."""
+    with contextlib.suppress(FixestError):
+        found = fit.fitstat(name)
+        return {key: value for key, value in found.items() if value is not None and value == value}
+    return {}
+
+
+def _statistics(fit: Fit) -> Facts:
+    wanted = _LIKELIHOOD if fit._info.likelihood else _LINEAR
+    return [
+        (label, formatting.decimals(value, 4) if name.endswith("2") else significant(value, 5))
+        for name, label in wanted.items()
+        for value in available(fit, name).values()
+    ]
+
+
+def _tests(fit: Fit) -> Iterator[list[str]]:
+    stage = fit._info.stage
+    for name, label in list(_TESTS.items())[: {0: 0, 1: 1}.get(stage)]:
+        found = available(fit, name)
+        for key in (key.removesuffix(".stat") for key in found if key.endswith(".stat")):
+            variable = key.partition("::")[2]
+            df = [
+                f"{found[k]:,.0f}" for k in (f"{key}.df", f"{key}.df1", f"{key}.df2") if k in found
+            ]
+            yield [
+                f"{label} ({variable})" if variable else label,
+                significant(found[f"{key}.stat"], 4),
+                f"on {' and '.join(df)} df" if df else "",
+                f"p {probability(found.get(f'{key}.p', math.nan))}",
+            ]
+
+
+def _report(fit: Fit) -> _Report:
+    info, remarks = fit._info, []
+    if info.collinear:
+        remarks.append(f"Dropped as collinear: {_names(info.collinear)}")
+    if not info.converged:
+        remarks.append("NOT CONVERGED: these are the estimates of the last iteration.")
+    stage = {1: ", first stage", 2: ", second stage"}.get(info.stage, "")
+    heading = f"{info.method}{stage}: {info.outcome}"
+    tests = list(_tests(fit))
+    return _Report(heading, _facts(fit), _coefficients(fit), _statistics(fit), tests, remarks)
+
+
+def _text(report: _Report, legend: bool = True) -> str:
+    table = grid(report.coefficients, _ALIGNS)
+    rule = ["-" * max(map(formatting.width, table), default=0)]
+    lines = [one_line(report.heading), *grid(report.facts, "ll")]
+    if table:
+        lines += [*rule, table[0], *table[1:], *rule]
+    lines += ["   ".join(f"{name} {value}" for name, value in report.statistics)]
+    lines += [*grid(report.tests, "lrll"), *[_LEGEND] * bool(table and legend)]
+    return "\n".join(line for line in [*lines, *map(one_line, report.remarks)] if line)
+
+
+# Colours are inherited or translucent, so that the view suits any notebook theme.
+RULE = "1px solid rgba(128,128,128,.7)"
+TABLE_STYLE = (
+    "border-collapse:collapse;border:0;width:auto;table-layout:auto;color:inherit;"
+    "font-size:inherit;font-variant-numeric:tabular-nums"
+)
+CELL_STYLE = "padding:.15em .6em;border:0;font-weight:normal;white-space:nowrap"
+ROW_STYLE = "background:none;border:0"
+
+
+def _html_grid(rows: Sequence[Sequence[str]], aligns: str, header: bool = False) -> str:
+    lines = []
+    for at, row in enumerate(rows):
+        top, bottom = header and at == 0, header and at in (0, len(rows) - 1)
+        style = CELL_STYLE + f";border-top:{RULE}" * top + f";border-bottom:{RULE}" * bottom
+        tag = "th" if top else "td"
+        cells = (
+            f'<{tag} style="{style};text-align:{"left" if align == "l" else "right"}">'
+            f"{escape_html(cell)}</{tag}>"
+            for cell, align in zip(row, aligns, strict=True)
+        )
+        lines.append(f'<tr style="{ROW_STYLE}">{"".join(cells)}</tr>')
+    return f'<table style="{TABLE_STYLE};margin:.4em 0">{"".join(lines)}</table>' if rows else ""
+
+
+def _html_line(text: str, style: str = "") -> str:
+    style = f"padding:.15em .6em;white-space:pre-wrap;{style}"
+    return f'<div style="{style}">{escape_html(text)}</div>' if text else ""
+
+
+def _html(report: _Report, legend: bool = True) -> str:
+    parts = [
+        _html_line(report.heading, "font-weight:bold"),
+        _html_grid(report.facts, "ll"),
+        _html_grid(report.coefficients, _ALIGNS, header=True),
+        _html_line("    ".join(f"{name} {value}" for name, value in report.statistics)),
+        _html_grid(report.tests, "lrll"),
+        _html_line(_LEGEND * bool(legend and report.coefficients), "opacity:.7;font-size:85%"),
+        *(_html_line(remark, "font-weight:bold") for remark in report.remarks),
+    ]
+    return f'<div style="overflow-x:auto;margin-bottom:1em">{"".join(parts)}</div>'
+
 
 def fit_text(fit: Fit) -> str:
-    info = fit._info
-    return f"{info.method}: {info.formula}\nObservations: {info.nobs:,}\n{fit.tidy()}"
+    return _text(_report(fit))
+
+
+def fit_html(fit: Fit) -> str:
+    return _html(_report(fit))
+
+
+def _several(fits: Fits, write: Callable[[_Report, bool], str]) -> tuple[str, list[str]]:
+    """A line that counts the fits, and the first few of them, each headed by its index."""
+    shown, written = fits[:_MOST_FITS], []
+    for at, fit in enumerate(shown):
+        report = _report(fit)
+        report = report._replace(heading=f"[{at}] {report.heading}")
+        written.append(write(report, at == len(shown) - 1))
+    count = f"{len(fits):,} fit{'s' * (len(fits) != 1)}"
+    if len(shown) < len(fits):
+        count += f", of which the first {len(shown)} are shown; tidy() and glance() have them all"
+    return count, written
 
 
 def fits_text(fits: Fits) -> str:
-    return str(fits.tidy())
+    count, written = _several(fits, _text)
+    return "\n\n".join([count, *written])
 
 
-def fit_html(fit: Fit) -> str | None:
-    return None
-
-
-def fits_html(fits: Fits) -> str | None:
-    return None
+def fits_html(fits: Fits) -> str:
+    count, written = _several(fits, _html)
+    return f"<div>{_html_line(count, 'opacity:.7')}{''.join(written)}</div>"
