@@ -1,1 +1,4 @@
 //! The graph that rows draw between the levels of the effects.
+
+pub mod components;
+pub mod normal;
