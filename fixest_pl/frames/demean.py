@@ -14,7 +14,7 @@ from fixest_pl.estimate.options import ColumnSpec, read_options
 from fixest_pl.estimate.plan import make_plan
 from fixest_pl.estimate.record import on_all_rows
 from fixest_pl.estimate.sampling import absorb, set_up
-from fixest_pl.frames.inputs import Eager
+from fixest_pl.inputs import Eager
 
 
 def demean(

@@ -14,9 +14,9 @@ import polars as pl
 
 from fixest_pl import formula as language
 from fixest_pl.errors import FixestError
-from fixest_pl.frames.inputs import Eager
 from fixest_pl.frames.runner import Recipe
 from fixest_pl.inference import specification
+from fixest_pl.inputs import Eager
 from fixest_pl.results import fits
 from fixest_pl.results.fit import Fit
 from fixest_pl.results.fits import Fits

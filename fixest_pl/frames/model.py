@@ -12,10 +12,10 @@ from fixest_pl.estimate.options import read_options
 from fixest_pl.estimate.record import Estimator
 from fixest_pl.formula import parse
 from fixest_pl.frames import expressions
-from fixest_pl.frames.inputs import source
 from fixest_pl.frames.lazy import LazyFit
 from fixest_pl.frames.runner import Recipe
 from fixest_pl.inference.statistics import glance_schema
+from fixest_pl.inputs import source
 from fixest_pl.results import tidy
 
 

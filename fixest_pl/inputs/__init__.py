@@ -1,0 +1,65 @@
+"""The user's data as a `Source`, from which only the columns in use are read.
+
+No other library is imported to recognise its objects: if one is passed, it is loaded already.
+"""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from fixest_pl.errors import DataError
+from fixest_pl.estimate.data import Source
+from fixest_pl.inputs.native import Eager, Lazy
+
+__all__ = ["Eager", "Lazy", "source"]
+
+
+def source(data: Any) -> Source:
+    """Any supported kind of data as a `Source`. A source passes through unchanged."""
+    if isinstance(data, pl.DataFrame):
+        return Eager(data)
+    if isinstance(data, pl.LazyFrame):
+        return Lazy(data)
+    if all(hasattr(type(data), method) for method in ("read", "extend")):
+        return data
+
+    from fixest_pl.inputs import foreign
+
+    if _is(data, "pandas", "DataFrame"):
+        return foreign.from_pandas(data)
+    if isinstance(data, Mapping):
+        return foreign.from_mapping(data)
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return foreign.from_mapping({name: data[name] for name in data.dtype.names})
+    if _is(data, "duckdb", "DuckDBPyRelation"):
+        return foreign.Relation(data)
+    if _is(data, "duckdb", "DuckDBPyConnection") and data.description:
+        return Eager(data.pl())
+    if _is(data, "pyarrow.dataset", "Dataset"):
+        return Lazy(pl.scan_pyarrow_dataset(data))
+    if hasattr(data, "__arrow_c_stream__") or hasattr(data, "__arrow_c_array__"):
+        return foreign.from_arrow(data)
+    raise DataError(f"A {type(data).__name__} cannot serve as data. {_remedy(data)}")
+
+
+def _is(data: Any, module: str, name: str) -> bool:
+    return isinstance(data, getattr(sys.modules.get(module), name, ()))
+
+
+def _remedy(data: Any) -> str:
+    if isinstance(data, str | os.PathLike):
+        return "Read the file first, as with pl.scan_parquet(path) or pl.read_csv(path)."
+    if isinstance(data, np.ndarray):
+        return "Name its columns with pl.DataFrame(array, schema=names), or use feols_fit(y, x)."
+    if isinstance(data, tuple) and data and hasattr(data[0], "columns"):
+        return "If it is a frame with its metadata, as pyreadstat returns, pass its first item."
+    return (
+        "Pass a Polars DataFrame or LazyFrame, a pandas DataFrame, an Arrow table or stream, "
+        "a DuckDB result or a dict of arrays."
+    )

@@ -1,0 +1,197 @@
+"""One column of NumPy, pandas, Arrow or plain Python as a Polars Series.
+
+A conversion never merges or splits values, so that any column can identify groups. Memory that
+its owner can write to is copied, because a fit reads its columns again for residuals and variances.
+"""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Sequence
+from numbers import Number
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+
+def to_series(name: str, values: Any) -> pl.Series:
+    """The column under `name`. What has no Polars type becomes Object, which no model accepts."""
+    return _convert(values).alias(name)
+
+
+def is_pandas(values: Any) -> bool:
+    """Whether this is a pandas series, frame, index or array."""
+    pd = sys.modules.get("pandas")
+    return pd is not None and isinstance(
+        values, pd.Series | pd.DataFrame | pd.Index | pd.api.extensions.ExtensionArray
+    )
+
+
+def _convert(values: Any) -> pl.Series:
+    if isinstance(values, pl.Series):
+        return values
+    if isinstance(values, np.ndarray):
+        return _from_numpy(values)
+    if is_pandas(values) and values.ndim == 1:
+        return _from_pandas(values)
+    if isinstance(values, list | tuple | range):
+        return _from_objects(values)
+    if not is_pandas(values) and any(
+        hasattr(values, f"__arrow_c_{kind}__") for kind in ("stream", "array")
+    ):
+        import pyarrow as pa
+
+        whole = hasattr(values, "__arrow_c_stream__")
+        return _from_arrow(pa.chunked_array(values if whole else [pa.array(values)]))
+    return _from_numpy(np.atleast_1d(np.asarray(values)))
+
+
+def _from_numpy(array: Any) -> pl.Series:
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = np.asanyarray(array).reshape(-1) if np.ma.isMA(array) else np.ravel(array)
+    if array.ndim != 1:
+        return pl.Series(np.atleast_1d(array).tolist(), dtype=pl.Object)
+    if np.ma.isMA(array):
+        return _from_numpy(array.data).scatter(np.flatnonzero(np.ma.getmaskarray(array)), None)
+    kind = array.dtype.kind
+    if kind in "biuf":
+        # Half and extended precision become doubles; the copy also has this machine's byte order.
+        odd = kind == "f" and array.dtype.itemsize not in (4, 8)
+        return pl.Series(np.array(array, np.float64 if odd else array.dtype.newbyteorder("=")))
+    if kind in "mM":
+        unit = np.datetime_data(array.dtype)[0]
+        if unit not in ("ms", "us", "ns"):
+            unit = "D" if kind == "M" and unit in ("Y", "M", "W", "D") else "ms"
+        return pl.Series(array.astype(f"{kind}8[{unit}]"))
+    return _from_objects(array.astype(object))
+
+
+def _from_pandas(values: Any) -> pl.Series:
+    import pandas as pd
+    import pyarrow as pa
+
+    dtype = values.dtype
+    if isinstance(dtype, np.dtype):
+        # pandas marks a missing number with NaN, which is missing here too.
+        return _from_numpy(np.asarray(values))
+    array = getattr(values, "array", values)
+    if isinstance(dtype, pd.CategoricalDtype):
+        return _categories(list(array.categories), pl.Series(array.codes).replace(-1, None))
+    if isinstance(dtype, pd.PeriodDtype):
+        return _from_numpy(np.asarray(array.to_timestamp()))
+    if isinstance(dtype, pd.SparseDtype | pd.IntervalDtype):
+        return _from_numpy(np.asarray(array))
+    try:
+        return _from_arrow(pa.array(array.copy(), from_pandas=True))
+    except (pa.ArrowException, TypeError):
+        return _from_objects(np.asarray(array, dtype=object))
+
+
+def _categories(levels: list[Any], codes: pl.Series) -> pl.Series:
+    """An Enum, which keeps the levels' order, so that the first is the reference as in R."""
+    labels = [_label(level) for level in levels]
+    if len(set(labels)) < len(labels):
+        labels = [repr(level) for level in levels]
+    return pl.Series(labels, dtype=pl.Enum(labels)).gather(codes.cast(pl.UInt32))
+
+
+def _label(value: Any) -> str:
+    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+
+
+def _from_arrow(array: Any) -> pl.Series:
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    kind, types = array.type, pa.types
+    if isinstance(array, pa.Array):
+        array = pa.chunked_array([array])
+    if isinstance(kind, pa.BaseExtensionType):
+        return _from_arrow(pa.chunked_array([c.storage for c in array.chunks], kind.storage_type))
+    if types.is_run_end_encoded(kind):
+        return _from_arrow(pc.run_end_decode(array))
+    if types.is_dictionary(kind):
+        return _from_dictionary(array)
+    if types.is_decimal(kind) and (kind.bit_width != 128 or not 0 <= kind.scale <= kind.precision):
+        return _from_decimal(array)
+    if types.is_float16(kind):
+        array = array.cast(pa.float32())
+    elif types.is_timestamp(kind) and kind.tz and kind.tz[0] in "+-":
+        array = array.cast(pa.timestamp(kind.unit, "UTC"))  # Polars knows only named zones
+    elif types.is_union(kind) or types.is_interval(kind):
+        return pl.Series(array.to_pylist(), dtype=pl.Object)
+    try:
+        return pl.Series(array)
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
+        return pl.Series(array.to_pylist(), dtype=pl.Object)
+
+
+def _from_dictionary(array: Any) -> pl.Series:
+    """The values, decoded chunk by chunk: dictionaries may differ, repeat a value or hold null."""
+    import pyarrow as pa
+
+    chunks = array.chunks or [pa.array([], array.type)]
+    levels = [_from_arrow(chunk.dictionary) for chunk in chunks]
+    if levels[0].dtype == pl.String:
+        dtype: pl.DataType = pl.Categorical()
+        if array.type.ordered:
+            dtype = pl.Enum(pl.concat(levels).drop_nulls().unique(maintain_order=True))
+        levels = [own.cast(dtype) for own in levels]
+    pairs = zip(levels, chunks, strict=True)
+    return pl.concat([own.gather(pl.Series(chunk.indices)) for own, chunk in pairs])
+
+
+def _from_decimal(array: Any) -> pl.Series:
+    """Decimals of a width that Polars lacks: narrowed, or as doubles, or else as text."""
+    import pyarrow as pa
+
+    try:
+        return pl.Series(array.cast(pa.decimal128(38, max(array.type.scale, 0))))
+    except ValueError:
+        text = pl.Series(array.cast(pa.string()))
+        numbers = text.cast(pl.Float64)
+        return numbers if numbers.n_unique() == text.n_unique() else text
+
+
+def _from_objects(values: Sequence[Any]) -> pl.Series:
+    import pyarrow as pa
+
+    # Arrow would read True beside 2.5, or a date beside a time, by the first one's type.
+    kinds = set(map(type, values))
+    if any(kind.__name__ in _MISSING for kind in kinds) or len(kinds) > 1:
+        values = [None if _is_missing(value) else value for value in values]
+        kinds = set(map(type, values)) - {type(None)}
+    if len(kinds) <= 1 or all(issubclass(kind, _NUMBERS) for kind in kinds):
+        try:
+            return _from_arrow(pa.array(values))
+        except (pa.ArrowException, OverflowError, TypeError, ValueError):
+            pass
+    return _from_mixture(list(values), kinds)
+
+
+_MISSING = ("NAType", "NaTType", "StataMissingValue", "MaskedConstant")
+_NUMBERS = (int, float, np.integer, np.floating)
+
+
+def _is_missing(value: Any) -> bool:
+    return type(value).__name__ in _MISSING or (isinstance(value, Number) and value != value)
+
+
+def _from_mixture(values: list[Any], kinds: set[type]) -> pl.Series:
+    """The first of integers, doubles and text that keeps equal values equal and others apart."""
+    readings: list[tuple[Any, Any]] = []
+    if all(issubclass(kind, int | np.integer) for kind in kinds):
+        readings.append((int, pl.Int128))
+    if all(issubclass(kind, Number | np.bool_) for kind in kinds):
+        readings.append((float, pl.Float64))
+    if not any(kind.__repr__ is object.__repr__ or kind is complex for kind in kinds):
+        readings.append((_label, pl.String))
+    for read, dtype in readings:
+        try:
+            table = {value: read(value) for value in set(values) - {None}}
+            if len(set(table.values())) == len(table):
+                return pl.Series([table.get(value) for value in values], dtype=dtype)
+        except (TypeError, OverflowError):
+            continue
+    return pl.Series(values, dtype=pl.Object)

@@ -1,0 +1,178 @@
+"""Other libraries' tables as sources. A column is converted when it is first asked for."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import polars as pl
+
+from fixest_pl.errors import DataError
+from fixest_pl.estimate.plan import Schema
+from fixest_pl.inputs.convert import is_pandas, to_series
+from fixest_pl.inputs.native import at_least_one, read_again
+
+
+class _Types(Mapping[str, pl.DataType]):
+    """A schema that looks at a column only when its type is wanted."""
+
+    def __init__(self, names: Iterable[str], column: Callable[[str], pl.Series]) -> None:
+        self._names = dict.fromkeys(names)
+        self._column = column
+
+    def __getitem__(self, name: str) -> pl.DataType:
+        return self._column(name).dtype
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._names
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+
+class Table:
+    """Named columns in memory; `fetch` gives the one at a place, as its library holds it.
+
+    If they are `mutable`, those in use are checked before any other is trusted to line up.
+    """
+
+    def __init__(self, names: Iterable[Any], fetch: Callable[[int], Any], *, mutable: bool) -> None:
+        self._places = _places(names)
+        self._fetch = fetch
+        self._mutable = mutable
+        self._converted: dict[str, pl.Series] = {}
+
+    @property
+    def schema(self) -> Schema:
+        return _Types(self._places, self._column)
+
+    def _convert(self, name: str) -> pl.Series:
+        return to_series(name, self._fetch(self._places[name]))
+
+    def _column(self, name: str) -> pl.Series:
+        if name not in self._converted:
+            self._converted[name] = self._convert(name)
+        return self._converted[name]
+
+    def read(self, columns: Sequence[str]) -> pl.DataFrame:
+        return _frame([self._column(name) for name in at_least_one(columns, self.schema)])
+
+    def extend(self, frame: pl.DataFrame, columns: Sequence[str]) -> pl.DataFrame:
+        known = frame.get_columns()
+        new = [name for name in dict.fromkeys(columns) if name not in frame.columns]
+        if self._mutable and new:
+            for old in known:
+                if old.dtype != pl.Object and not self._convert(old.name).equals(old):
+                    raise DataError(
+                        f"{old.name!r} was changed in place after the fit, so {new[0]!r} may no "
+                        "longer line up with the rows that were fitted. Fit the model again."
+                    )
+        return _frame([*known, *map(self._column, new)])
+
+
+def _places(names: Iterable[Any]) -> dict[str, int]:
+    """Each column's place by its name as text. A repeated name refers to none of its columns."""
+    texts = [
+        "_".join(filter(None, map(str, name))) if isinstance(name, tuple) else str(name)
+        for name in names
+    ]
+    counts = Counter(texts)
+    return {
+        text if counts[text] == 1 else f"{text}_duplicated_{place}": place
+        for place, text in enumerate(texts)
+    }
+
+
+def _frame(columns: list[pl.Series]) -> pl.DataFrame:
+    for other in columns[1:]:
+        if len(other) != len(columns[0]):
+            raise DataError(
+                f"Columns must be equally long, but {columns[0].name!r} has {len(columns[0]):,} "
+                f"values and {other.name!r} has {len(other):,}."
+            )
+    return pl.DataFrame({series.name: series for series in columns})
+
+
+def from_pandas(data: Any) -> Table:
+    """The named levels of the index, then the columns. A column hides a level of its name."""
+    # A shallow copy: columns that the user later assigns, drops or sorts do not reach it.
+    frame = data.copy(deep=False)
+    index = frame.index
+    levels = [at for at, name in enumerate(index.names) if name is not None and name not in frame]
+
+    def fetch(place: int) -> Any:
+        if place < len(levels):
+            return index.get_level_values(levels[place])
+        return frame.iloc[:, place - len(levels)]
+
+    return Table([*(index.names[at] for at in levels), *frame.columns], fetch, mutable=True)
+
+
+def from_mapping(data: Mapping[Any, Any]) -> Table:
+    """A dict of arrays, lists or series, which are matched by position."""
+    check_indexes(data)
+    return Table(data, list(data.values()).__getitem__, mutable=True)
+
+
+def check_indexes(columns: Mapping[Any, Any]) -> None:
+    """Refuses pandas series that pandas itself would not match by position."""
+    indexed = [(k, v.index) for k, v in columns.items() if is_pandas(v) and hasattr(v, "index")]
+    for name, index in indexed[1:]:
+        if len(index) == len(indexed[0][1]) and not index.equals(indexed[0][1]):
+            raise DataError(
+                f"The pandas indexes of {indexed[0][0]!r} and {name!r} differ. Align them in one "
+                "pandas DataFrame, or pass .to_numpy() to match the rows by position."
+            )
+
+
+def from_arrow(data: Any) -> Table:
+    """An Arrow table, or a stream, which is read to its end because it cannot be read twice."""
+    import pyarrow as pa
+
+    try:
+        table = data if isinstance(data, pa.Table) else pa.table(data)
+    except (pa.ArrowException, OSError, TypeError) as error:
+        raise DataError(
+            f"This {type(data).__name__} could not be read as a table of named columns: {error}"
+        ) from error
+    if isinstance(data, pa.RecordBatchReader) and not table.to_batches():
+        raise DataError(
+            "The Arrow reader gave no rows. A reader can be read only once: to fit several "
+            "models, keep reader.read_all()."
+        )
+    return Table(table.column_names, table.column, mutable=False)
+
+
+class Relation:
+    """A DuckDB query, which is asked for the columns in use alone."""
+
+    def __init__(self, relation: Any) -> None:
+        self._relation = relation
+        self._places = _places(relation.columns)
+        self.schema = self._run(lambda: relation.limit(0)).schema
+
+    def _run(self, query: Callable[[], Any]) -> Table:
+        import duckdb
+
+        try:
+            return from_arrow(query())
+        except duckdb.Error as error:
+            raise DataError(
+                f"DuckDB could not run the query ({error}). To fit from a result that outlives "
+                "its connection, pass relation.pl()."
+            ) from error
+
+    def read(self, columns: Sequence[str]) -> pl.DataFrame:
+        names = at_least_one(columns, self.schema)
+        # Columns are picked by position, so that no name has to be quoted as SQL.
+        picks = ", ".join(f"#{self._places[name] + 1} AS c{at}" for at, name in enumerate(names))
+        table = self._run(lambda: self._relation.project(picks))
+        found = table.read(list(table.schema)).get_columns()
+        return _frame([series.alias(name) for series, name in zip(found, names, strict=True)])
+
+    def extend(self, frame: pl.DataFrame, columns: Sequence[str]) -> pl.DataFrame:
+        return read_again(self, frame, columns)
