@@ -1,41 +1,276 @@
-"""Fit statistics, computed when asked for."""
+"""Fit statistics, computed when asked for. One that does not apply to a model is None."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import polars as pl
 
-from fixest_pl.errors import choose
-from fixest_pl.inference.corrections import parameters
+from fixest_pl.errors import FixestError, suggest
+from fixest_pl.estimate.record import Estimate
+from fixest_pl.formula import INTERCEPT
+from fixest_pl.inference import quadratic
+from fixest_pl.inference.corrections import estimated
+from fixest_pl.inference.quadratic import Test, ratio
 
 if TYPE_CHECKING:
     from fixest_pl.results.fit import Fit
 
+Statistic = Callable[["Fit"], Any]
 
-def _share(part: float, whole: float) -> float:
-    return part / whole if whole > 0 else math.nan
+
+def _parameters(fit: Fit) -> int:
+    """K as the R² and the information criteria count it: fixest's ignores `k_exact`."""
+    exact = fit._estimate.description.estimator == "felm"
+    return fit._variance.parameters if exact else estimated(fit._estimate)
+
+
+def _slopes(estimate: Estimate) -> list[int]:
+    """The places of the coefficients that a test of the whole model is about."""
+    names = (coefficient.name for coefficient in estimate.description.coefficients)
+    return [at for at, name in enumerate(names) if name not in (INTERCEPT, ".theta")]
+
+
+def _constant(estimate: Estimate) -> int:
+    """1 if the model spans a constant."""
+    description = estimate.description
+    own = any(coefficient.name == INTERCEPT for coefficient in description.coefficients[:1])
+    return int(own or any(effect.intercept for effect in description.effects))
+
+
+def _log_weights(estimate: Estimate) -> float:
+    """Σ log w, by which analytic weights enter the normal likelihood."""
+    description, sums = estimate.description, estimate.sums
+    if description.weights is None or "log_weight" in sums:
+        return sums.get("log_weight", 0.0)
+    setup = estimate.rows("The likelihood of a weighted model").setup
+    weights = None if setup.data.plan.options.frequency else setup.sample.weights()
+    return 0.0 if weights is None else float(np.log(weights).sum())
+
+
+def _ll(fit: Fit, model: str = "ll") -> float:
+    """The log-likelihood of the fit, of a constant ("ll_null") or of the effects ("ll_effects")."""
+    estimate = fit._estimate
+    sums, n = estimate.sums, estimate.description.nobs
+    if estimate.description.likelihood:
+        if model in sums:
+            return sums[model]
+        return estimate.rows("This statistic").response.statistic(model)
+    squares = sums[{"ll": "rss", "ll_null": "tss", "ll_effects": "wss"}[model]]
+    if squares <= 0:
+        return math.inf
+    return (_log_weights(estimate) - n * (math.log(2 * math.pi * squares / n) + 1)) / 2
+
+
+def _r2(fit: Fit, adjusted: bool, within: bool, pseudo: bool) -> float | None:
+    estimate = fit._estimate
+    description, sums = estimate.description, estimate.sums
+    if (within and not description.effects) or (description.likelihood and not pseudo):
+        return None
+    n, k, size = description.nobs, _parameters(fit) if adjusted else 0, len(estimate.coef)
+    if pseudo:
+        penalty = (size if within else k - 1) if adjusted else 0
+        baseline = _ll(fit, "ll_effects" if within else "ll_null")
+        return 1 - (_ll(fit) - penalty) / baseline if baseline else math.nan
+    left = ratio(sums["rss"], sums["wss" if within else "tss"])
+    if adjusted:
+        left *= ratio(n - k + size if within else n - _constant(estimate), n - k)
+    return 1 - left
+
+
+def _cor2(fit: Fit) -> float:
+    """The squared correlation of outcome and fit; only frequency weights weigh in it."""
+    live = fit._estimate.rows("cor2")
+    fitted = live.response.fitted("response")
+    outcome = fitted + live.response.residuals("response")
+    copies = live.setup.sample.weights() if live.setup.data.plan.options.frequency else None
+    if len(fitted) < 2:
+        return math.nan
+    moments = np.cov(outcome, fitted, aweights=copies)
+    return float(ratio(moments[0, 1] ** 2, moments[0, 0] * moments[1, 1]))
+
+
+def _f(fit: Fit, within: bool) -> Test | None:
+    estimate, k = fit._estimate, fit._variance.parameters
+    description, sums = estimate.description, estimate.sums
+    if description.likelihood or (within and not description.effects):
+        return None
+    constant = _constant(estimate)
+    total = sums["tss"] + (0 if constant else sums["weight"] * sums["mean"] ** 2)
+    restricted, df1 = (sums["wss"], len(estimate.coef)) if within else (total, k - constant)
+    return quadratic.nested_f(restricted, sums["rss"], df1, description.nobs - k)
+
+
+def _lr(fit: Fit, within: bool) -> Test | None:
+    estimate = fit._estimate
+    if within and not estimate.description.effects:
+        return None
+    df = len(_slopes(estimate)) if within else _parameters(fit) - 1 - ("theta" in estimate.sums)
+    return quadratic.chi2_test(2 * (_ll(fit) - _ll(fit, "ll_effects" if within else "ll_null")), df)
+
+
+def _g(fit: Fit) -> int:
+    variance = fit._variance
+    return min(variance.clusters) if variance.clusters else fit.nobs - variance.k
+
+
+def _instrumental(fit: Fit, name: str) -> Any:
+    if not fit._estimate.description.stage:
+        return None
+    from fixest_pl.inference import instruments
+
+    return instruments.statistic(fit, name)
+
+
+_IV_LABELS = {
+    **{"ivf1": "F-test (1st stage)", "ivf2": "F-test (2nd stage)", "ivfall": "F-test (IV only)"},
+    **{"ivwald1": "Wald (1st stage)", "ivwald2": "Wald (2nd stage)", "ivwaldall": "Wald (IV only)"},
+    **{"cd": "Cragg-Donald", "kpr": "Kleibergen-Paap", "wh": "Wu-Hausman"},
+    **{"sargan": "Sargan", "basmann": "Basmann"},
+}
+_BUILT_IN: dict[str, tuple[str, Statistic]] = {
+    "n": ("Observations", lambda fit: fit.nobs),
+    "ll": ("Log-Likelihood", _ll),
+    "aic": ("AIC", lambda fit: 2 * _parameters(fit) - 2 * _ll(fit)),
+    "bic": ("BIC", lambda fit: math.log(fit.nobs) * _parameters(fit) - 2 * _ll(fit)),
+    "rmse": (
+        "RMSE",
+        lambda fit: math.sqrt(fit._estimate.sums["rss"] / fit._estimate.sums["weight"]),
+    ),
+    "my": ("Dep. Var. mean", lambda fit: fit._estimate.sums["mean"]),
+    "g": ("G", _g),
+    "theta": ("Over-dispersion", lambda fit: fit._estimate.sums.get("theta")),
+    "deviance": ("Deviance", lambda fit: fit.deviance()),
+    "cor2": ("Squared Cor.", _cor2),
+    **{
+        f"{a}{w}{p}r2": (
+            f"{w and 'Within '}{a and 'Adj. '}{p and 'Pseudo '}R2",
+            partial(_r2, adjusted=bool(a), within=bool(w), pseudo=bool(p)),
+        )
+        for p in ("", "p")
+        for w in ("", "w")
+        for a in ("", "a")
+    },
+    "f": ("F-test", partial(_f, within=False)),
+    "wf": ("F-test (projected)", partial(_f, within=True)),
+    "wald": (
+        "Wald (joint nullity)",
+        lambda fit: quadratic.nullity(fit._estimate.coef, fit._variance, _slopes(fit._estimate)),
+    ),
+    "lr": ("LR", partial(_lr, within=False)),
+    "wlr": ("LR (within)", partial(_lr, within=True)),
+    **{name: (label, partial(_instrumental, name=name)) for name, label in _IV_LABELS.items()},
+}
+_SPELLINGS = {"nobs": "n", "sq.cor": "cor2", "ivf": "ivf1", "ivwald": "ivwald1"}
+_registered: dict[str, tuple[str, Statistic]] = {}
+
+
+def fitstat_register(name: str, function: Statistic | None, *, label: str | None = None) -> None:
+    """Adds a statistic that `Fit.fitstat` and `etable` then know by `name`.
+
+    Args:
+        name: Letters, digits and underscores. Built-in names cannot be taken.
+        function: From a fit to a number, to None where the statistic does not apply, or to a
+            dict, whose entries become `"name.key"`. None in its place removes the statistic.
+        label: Its heading in tables.
+    """
+    if not (isinstance(name, str) and name.isidentifier()) or _spelled(name) in _BUILT_IN:
+        raise FixestError(f"{name!r} is built in, or is not a plain word. Choose another name.")
+    if function is None:
+        _registered.pop(name, None)
+    elif callable(function):
+        _registered[name] = (label or name, function)
+    else:
+        raise FixestError(f"The statistic {name!r} must be a function that takes a fit.")
+
+
+def _spelled(name: str) -> str:
+    if re.fullmatch("[awp]{2,3}r2", name):
+        return "".join(sorted(name[:-2], key="awp".index)) + "r2"
+    return _SPELLINGS.get(name, name)
+
+
+def _find(name: str) -> tuple[str, str, str]:
+    """A request such as "ivf::d.p" as the statistic, its variable and its element."""
+    if not isinstance(name, str):
+        raise FixestError(f'Name each statistic on its own, as fitstat("n", "r2"), not {name!r}.')
+    if name in _BUILT_IN or name in _SPELLINGS:
+        return _SPELLINGS.get(name, name), "", ""
+    root, mark, variable = name.partition("::")
+    if mark:
+        found = re.fullmatch(r"(.*)\.(stat|p|df1|df2|vcov)", variable)
+        variable, element = found.groups() if found else (variable, "")
+    else:
+        root, _, element = name.partition(".")
+    root = _spelled(root)
+    if root not in _BUILT_IN and root not in _registered:
+        known = [*_BUILT_IN, *_registered]
+        raise FixestError(f"There is no fit statistic named {name!r}. {suggest(root, known)}")
+    return root, variable, element
+
+
+def label(name: str) -> str:
+    """The heading for one of the keys that `fitstat` gives."""
+    root, variable, element = _find(name)
+    heading = (_BUILT_IN.get(root) or _registered[root])[0]
+    element = {"stat": "", "p": "p-value"}.get(element, element)
+    return ", ".join(part for part in (heading, element, variable) if part)
+
+
+def _entries(fit: Fit, name: str) -> dict[str, Any]:
+    root, variable, element = _find(name)
+    value = (_BUILT_IN.get(root) or _registered[root])[1](fit)
+    if value is None or not (isinstance(value, Mapping) or variable or element):
+        return {name: value}
+    tests = {root: value if isinstance(value, Mapping) else {}}
+    if root in ("ivf1", "ivwald1"):
+        tests = {f"{root}::{own}": test for own, test in value.items() if variable in ("", own)}
+    found = {
+        f"{prefix}.{key}": number
+        for prefix, test in tests.items()
+        for key, number in (test or {}).items()
+        if element in ("", key)
+    }
+    if not found and (variable or element):
+        raise FixestError(f"There is no {name!r}. See what fitstat({root!r}) gives.")
+    return found
 
 
 def fitstat(fit: Fit, names: Sequence[str]) -> dict[str, Any]:
-    description, sums = fit._estimate.description, fit._estimate.sums
-    n, k = description.nobs, parameters(description)
-    known = {
-        "n": n,
-        "r2": 1 - _share(sums["rss"], sums["tss"]),
-        "ar2": 1 - _share(sums["rss"], sums["tss"]) * _share(n - 1, n - k),
-        "wr2": 1 - _share(sums["rss"], sums["wss"]) if description.effects else None,
-        "rmse": math.sqrt(sums["rss"] / sums["weight"]),
-    }
-    return {name: known[choose("fitstat", name, known)] for name in names}
+    """The named statistics in one flat dict; without names, those of `glance`."""
+    if len(names) == 1 and isinstance(names[0], list | tuple):
+        names = names[0]
+    if not names:
+        return glance(fit)
+    return {key: value for name in names for key, value in _entries(fit, name).items()}
+
+
+_GLANCE = {
+    False: ("r2", "ar2", "wr2", "awr2", "rmse", "ll", "aic", "bic"),
+    True: ("pr2", "apr2", "deviance", "rmse", "ll", "aic", "bic"),
+}
 
 
 def glance_schema(likelihood: bool) -> dict[str, Any]:
     """The columns of `glance`, which must be known before a lazy fit runs."""
-    return {"nobs": pl.Int64, **dict.fromkeys(("r2", "ar2", "wr2", "rmse"), pl.Float64)}
+    numbers = dict.fromkeys(_GLANCE[likelihood], pl.Float64)
+    return {"nobs": pl.Int64, **numbers, "vcov": pl.String, "converged": pl.Boolean}
 
 
 def glance(fit: Fit) -> dict[str, Any]:
-    return {"nobs": fit.nobs, **fitstat(fit, ("r2", "ar2", "wr2", "rmse"))}
+    """A statistic that needs rows which the fit does not keep is None."""
+    estimate = fit._estimate
+    row: dict[str, Any] = {"nobs": fit.nobs}
+    for name in _GLANCE[estimate.description.likelihood]:
+        try:
+            row[name] = _BUILT_IN[name][1](fit)
+        except FixestError:
+            if estimate.live is not None:
+                raise
+            row[name] = None
+    return {**row, "vcov": fit._variance.label, "converged": estimate.description.converged}
