@@ -6,16 +6,22 @@ from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
-from fixest_pl.errors import choose
+from fixest_pl.errors import FixestError, choose
 from fixest_pl.estimate.description import Description
-from fixest_pl.estimate.record import Estimate, Floats, on_all_rows
+from fixest_pl.estimate.record import Estimate, Floats, Live, on_all_rows
 from fixest_pl.formula import coefficient_name
 from fixest_pl.inference import specification, statistics
 from fixest_pl.inference.variance import Variance, variance
 from fixest_pl.results import tidy
+from fixest_pl.results.kept import Kept, keep
 
 if TYPE_CHECKING:
+    from os import PathLike
+
     from fixest_pl.results.fits import Fits
+    from fixest_pl.results.fixef import FixedEffects
+    from fixest_pl.results.prediction import Prediction
+    from fixest_pl.results.predictor import Predictor
 
 
 class ByTerm(dict[str, float]):
@@ -29,21 +35,61 @@ class ByTerm(dict[str, float]):
 
 
 class Fit:
-    """The result of one estimation. Estimators make it; it is immutable."""
+    """The result of one estimation. Estimators make it; it is immutable.
 
-    __slots__ = ("__weakref__", "_estimate", "_model", "_request", "_variance")
+    It refers to the columns of the data that it was fitted on, and copies none of them.
+    """
+
+    # `_info`, `_coef` and `_variance` are what the fit shows. They differ from `_estimate` and its
+    # `_raw_variance` where the coefficients of sunab() are averaged, as `_view` says.
+    __slots__ = (
+        *("_estimate", "_raw_variance", "_request", "_model", "_kept"),
+        *("_view", "_info", "_coef", "_variance", "__weakref__"),
+    )
 
     def __init__(
-        self, estimate: Estimate, variance: Variance, request: specification.Request, model: Any
+        self,
+        estimate: Estimate,
+        variance: Variance,
+        request: specification.Request,
+        model: Any,
+        kept: Kept | None = None,
+        view: str | None = None,
     ) -> None:
-        self._estimate = estimate
-        self._variance = variance
-        self._request = request
-        self._model = model
+        self._estimate, self._raw_variance = estimate, variance
+        self._request, self._model = request, model
+        self._kept = Kept() if kept is None else kept
+        self._info: Description = estimate.description
+        self._coef, self._variance, self._view = estimate.coef, variance, view
+        if view is not None or "sunab" in self._info.formula:
+            from fixest_pl.results import aggregation
 
-    @property
-    def _info(self) -> Description:
-        return self._estimate.description
+            self._view = view = view or aggregation.default_view(estimate)
+            if view is not None:
+                shown = aggregation.shown(estimate, variance, self._shares(), view)
+                self._info, self._coef, self._variance = shown
+
+    def _shares(self) -> Floats:
+        if self._kept.shares is None:
+            from fixest_pl.results.aggregation import count_shares
+
+            self._kept.shares = count_shares(self._estimate, self._estimate.rows("aggregate()"))
+        return self._kept.shares
+
+    def _predictor(self, purpose: str) -> Predictor:
+        if self._kept.predictor is None:
+            from fixest_pl.results.recovery import recover
+
+            self._kept.predictor = recover(self._estimate, self._live(purpose))
+        return self._kept.predictor
+
+    def _live(self, purpose: str) -> Live:
+        if self._info.estimator == "did2s":
+            raise FixestError(
+                f"{purpose} does not apply to did2s, whose estimate and variance rest on two "
+                "regressions. For other clusters or another model, call did2s again."
+            )
+        return self._estimate.rows(purpose)
 
     @property
     def _terms(self) -> list[str]:
@@ -56,12 +102,12 @@ class Fit:
 
     def _column(self, name: str) -> dict[str, float]:
         own = self._variance
-        numbers = tidy.numbers(self._estimate.coef, own.matrix.diagonal(), own.df, 0.95)
+        numbers = tidy.numbers(self._coef, own.matrix.diagonal(), own.df, 0.95)
         return ByTerm(zip(self._terms, numbers[name].tolist(), strict=True))
 
     def coef(self) -> dict[str, float]:
         """The coefficients, by term."""
-        return ByTerm(zip(self._terms, self._estimate.coef.tolist(), strict=True))
+        return ByTerm(zip(self._terms, self._coef.tolist(), strict=True))
 
     def se(self) -> dict[str, float]:
         """The standard errors, by term."""
@@ -78,7 +124,7 @@ class Fit:
     def tidy(self, level: float = 0.95) -> pl.DataFrame:
         """A row for each coefficient, with its test and its confidence interval at `level`."""
         own = self._variance
-        return tidy.table(self._terms, self._estimate.coef, own.matrix.diagonal(), own.df, level)
+        return tidy.table(self._terms, self._coef, own.matrix.diagonal(), own.df, level)
 
     def confint(self, level: float = 0.95) -> pl.DataFrame:
         """Each term's confidence interval."""
@@ -91,14 +137,14 @@ class Fit:
 
     def augment(self) -> pl.DataFrame:
         """The data with `fitted` and `resid`, which are null on the rows that were dropped."""
-        data = self._estimate.rows("augment()").setup.data
+        data = self._live("augment()").setup.data
         names = list(data.source.schema)
         whole = data.source.extend(data.frame, names)[:, names]
         return whole.with_columns(self._on_all_rows("fitted"), self._on_all_rows("resid"))
 
     def _on_all_rows(self, what: str, type: str = "response") -> pl.Series:
         values = self.fitted(type) if what == "fitted" else self.resid(type)
-        return on_all_rows(self._estimate.rows(what).setup, what, values.to_numpy())
+        return on_all_rows(self._live(what).setup, what, values.to_numpy())
 
     def vcov(self) -> Floats:
         """The coefficients' variance matrix."""
@@ -106,24 +152,106 @@ class Fit:
 
     def with_vcov(self, vcov: Any = None, ssc: Any = None) -> Fit:
         """The same fit with other standard errors. Nothing is estimated again."""
-        data = self._estimate.rows("with_vcov()").setup.data
+        data = self._live("with_vcov()").setup.data
         request = specification.request(vcov, ssc, data.plan, data.source.schema)
         data.add((*request.keys, *request.numbers))
-        return Fit(self._estimate, variance(self._estimate, request), request, self._model)
+        model = self._model
+        if model is not None:  # an update keeps these standard errors
+            given = {"vcov": vcov, "ssc": ssc}
+            model = model._replace(options=model.options._replace(**given))
+        kept = Kept(self._kept.predictor, self._kept.shares)
+        return Fit(self._estimate, variance(self._estimate, request), request, model, kept)
 
     def resid(self, type: str = "response") -> pl.Series:
         """The residuals of the rows used: "response", "deviance", "pearson" or "working"."""
         type = choose("type", type, ("response", "deviance", "pearson", "working"))
-        return pl.Series("resid", self._estimate.rows("resid()").response.residuals(type))
+        return pl.Series("resid", self._live("resid()").response.residuals(type))
 
     def fitted(self, type: str = "response") -> pl.Series:
         """The fitted values of the rows used, on the "response" or the "link" scale."""
         type = choose("type", type, ("response", "link"))
-        return pl.Series("fitted", self._estimate.rows("fitted()").response.fitted(type))
+        return pl.Series("fitted", self._live("fitted()").response.fitted(type))
 
     def obs(self) -> pl.Series:
         """The rows used, counted from 0."""
-        return pl.Series("obs", self._estimate.rows("obs()").setup.sample.rows.numbers())
+        return pl.Series("obs", self._live("obs()").setup.sample.rows.numbers())
+
+    def hatvalues(self) -> pl.Series:
+        """The exact leverage of each row used, the fixed effects' part included."""
+        from fixest_pl.inference.leverage import leverage
+
+        self._live("hatvalues()")
+        return pl.Series("hatvalues", leverage(self._estimate))
+
+    def predict(
+        self,
+        data: Any = None,
+        *,
+        type: str = "response",
+        se_fit: bool = False,
+        interval: str | None = None,
+        level: float = 0.95,
+    ) -> Any:
+        """A prediction for each row of `data`; without data, for the rows used.
+
+        It is null where a value is missing or a level is new, and, with a warning, where the
+        sample does not identify it. The result is a Series named `predicted`, or a frame if it
+        has more columns. For a LazyFrame it is a LazyFrame.
+
+        Args:
+            type: `"response"`, or `"link"` for the linear predictor.
+            se_fit: Add `std_error`. Like `interval`, it needs a model without absorbed effects.
+            interval: `"confidence"` for the mean, or `"prediction"` for a new outcome of weight 1.
+                It adds `std_error`, `conf_low` and `conf_high`.
+            level: The interval's coverage.
+        """
+        if data is None and not se_fit and interval in (None, "none"):
+            return self.fitted(type).alias("predicted")
+        prediction = self._prediction(type, se_fit, interval, level)
+        return prediction.on_sample(self._estimate) if data is None else prediction.on(data)
+
+    def predict_expr(
+        self,
+        *,
+        type: str = "response",
+        se_fit: bool = False,
+        interval: str | None = None,
+        level: float = 0.95,
+    ) -> pl.Expr:
+        """`predict` as a Polars expression: a number, or a struct if it has more columns."""
+        return self._prediction(type, se_fit, interval, level).expression()
+
+    def _prediction(self, *options: Any) -> Prediction:
+        from fixest_pl.results.prediction import Prediction
+
+        predictor = self._predictor("predict()")
+        return Prediction(predictor, self._estimate, self._raw_variance, *options)
+
+    def fixef(self) -> FixedEffects:
+        """A dict of frames, one for each effect and slope: its key columns and `estimate`.
+
+        The first sorted level of each effect after the first is 0, in each connected component.
+        The dict's `summary()` counts these references and describes the estimates.
+        """
+        from fixest_pl.results.fixef import frames
+
+        return frames(self._predictor("fixef()"))
+
+    def update(self, formula: str | None = None, data: Any = None, **options: Any) -> Any:
+        """Fits again with another formula, other data or other options; the rest is kept.
+
+        In `formula` a dot stands for the same part of this model: `". ~ . + z | . - year"`.
+        An option set to `None` goes back to its default.
+        """
+        from fixest_pl.results.refit import update
+
+        return update(self, formula, data, options)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Writes the fit to a file for `load`: its results and effects, and none of its rows."""
+        from fixest_pl.results.storage.files import save
+
+        save(self, path)
 
     def deviance(self) -> float:
         """The deviance; for a linear model, the residual sum of squares."""
@@ -131,7 +259,11 @@ class Fit:
 
     def fitstat(self, *names: str) -> dict[str, Any]:
         """The named statistics in one flat dict, with keys such as "r2" and "wald.stat"."""
-        return statistics.fitstat(self, names)
+        known = self._kept.statistics
+        if not (known and names):
+            return statistics.fitstat(self, names)
+        parts = (known.get(str(name)) or statistics.fitstat(self, [name]) for name in names)
+        return {key: value for part in parts for key, value in part.items()}
 
     def first_stage(self) -> Fits:
         """The first stage of each endogenous regressor, with this fit's kind of variance."""
@@ -140,6 +272,17 @@ class Fit:
 
         request, stages = self._request, first_stages(self._estimate)
         return Fits(Fit(stage, variance(stage, request), request, self._model) for stage in stages)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from fixest_pl.results.pickling import arguments
+
+        return Fit, arguments(self)
+
+    def __copy__(self) -> Fit:
+        return self
+
+    def __deepcopy__(self, memo: Any) -> Fit:
+        return self
 
     def __repr__(self) -> str:
         from fixest_pl.results.summary import fit_text
@@ -154,4 +297,11 @@ class Fit:
 
 def finish(estimate: Estimate, request: specification.Request, model: Any) -> Fit:
     """An estimate as a fit, with the variance asked for."""
-    return Fit(estimate, variance(estimate, request), request, model)
+    fit = Fit(estimate, variance(estimate, request), request, model)
+    return lean(fit) if model is not None and model.options.lean else fit
+
+
+def lean(fit: Fit) -> Fit:
+    """The fit without its rows."""
+    estimate, kept = fit._estimate._replace(live=None), keep(fit)
+    return Fit(estimate, fit._raw_variance, fit._request, fit._model, kept, fit._view)

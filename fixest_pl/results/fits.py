@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
+from os import PathLike
 from typing import Any, overload
 
 import numpy as np
@@ -68,12 +69,12 @@ class Fits(Sequence[Fit]):
         fits, nothing = self._fits, [np.empty(0)]
         table = tidy.table(
             [term for fit in fits for term in fit._terms],
-            np.concatenate(nothing + [fit._estimate.coef for fit in fits]),
+            np.concatenate(nothing + [fit._coef for fit in fits]),
             np.concatenate(nothing + [fit._variance.matrix.diagonal() for fit in fits]),
             [df for fit in fits for df in fit._variance.df],
             level,
         )
-        sizes = np.array([len(fit._estimate.coef) for fit in fits], dtype=np.int64)
+        sizes = np.array([len(fit._coef) for fit in fits], dtype=np.int64)
         return self.models()[np.repeat(np.arange(len(fits)), sizes)].hstack(table)
 
     def glance(self) -> pl.DataFrame:
@@ -101,6 +102,17 @@ class Fits(Sequence[Fit]):
     def with_vcov(self, vcov: Any = None, ssc: Any = None) -> Fits:
         """The same fits with other standard errors."""
         return Fits(fit.with_vcov(vcov, ssc) for fit in self._fits)
+
+    def update(self, formula: str | None = None, data: Any = None, **options: Any) -> Fits:
+        """Each fit, updated as by `Fit.update`."""
+        updated = [fit.update(formula, data, **options) for fit in self._fits]
+        return Fits(fit for own in updated for fit in ([own] if isinstance(own, Fit) else own))
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Writes all the fits to one file for `load`."""
+        from fixest_pl.results.storage.files import save
+
+        save(self, path)
 
     def __repr__(self) -> str:
         from fixest_pl.results.summary import fits_text

@@ -1,0 +1,1 @@
+"""Difference-in-differences: averages of event-study coefficients, two stages, and means."""

@@ -1,0 +1,88 @@
+"""Averages of a fit's coefficients: by period, by cohort, overall, or by a pattern in their names."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+
+import polars as pl
+
+from fixest_pl.errors import FixestError, choose
+from fixest_pl.estimate.description import Description
+from fixest_pl.formula import Coefficient, Part
+from fixest_pl.formula.levels import listing
+from fixest_pl.results import tidy
+from fixest_pl.results.aggregation import Group, among_others, averages, sunab_groups
+from fixest_pl.results.fit import Fit
+
+_KEYWORDS = ("att", "period", "cohort")
+
+
+def aggregate(
+    fit: Fit,
+    agg: str | Mapping[str, str] | bool = "att",
+    *,
+    full: bool = False,
+    use_weights: bool = True,
+    level: float = 0.95,
+) -> pl.DataFrame:
+    """Averages of coefficients, each weighted by the rows that it applies to, in `tidy()`'s form.
+
+    Args:
+        agg: For a model with `sunab()`: `"att"`, the effect over all periods from 0 on;
+            `"cohort"`, the same for each cohort; `"period"`; or `False` for no averaging.
+            For any model: a regular expression whose groups name the averages, such as
+            `"(since)::(-?[0-9]+)"`, or a dict from names to such patterns: `{"ATT": "::[^-]"}`.
+        full: List the other coefficients too.
+        use_weights: Count each row by its weight in the fit. Frequency weights always count.
+        level: The coverage of the confidence intervals.
+    """
+    if not isinstance(fit, Fit):
+        raise FixestError(f"aggregate() takes one Fit, not {type(fit).__name__}.")
+    description, coef, variance = fit._estimate.description, fit._estimate.coef, fit._raw_variance
+    names = description.coefficients
+    if agg is not False:
+        groups = _groups(description, "period" if agg is True else agg)
+        if full:
+            gone = {place for _, places in groups for place in places}
+            groups = among_others(description, groups, gone)
+        names = tuple(name for name, _ in groups)
+        coef, variance = averages(groups, coef, variance, fit._shares()[int(bool(use_weights))])
+    terms = [own.name for own in names]
+    return tidy.table(terms, coef, variance.matrix.diagonal(), variance.df, level)
+
+
+def _groups(description: Description, agg: str | Mapping[str, str]) -> list[Group]:
+    if isinstance(agg, Mapping) and agg:
+        return [group for name, own in agg.items() for group in _matching(description, own, name)]
+    if isinstance(agg, str) and "(" in agg:
+        return _matching(description, agg, None)
+    if not (isinstance(agg, str) and agg.isalpha()):
+        raise FixestError(
+            'agg must be "att", "period", "cohort", False, a pattern with a (group) that names '
+            f"the averages, or a dict from names to patterns; not {agg!r}."
+        )
+    by = choose("agg", agg.lower(), _KEYWORDS)
+    groups = sunab_groups(description, by)
+    if not groups:
+        raise FixestError(
+            f"agg={agg!r} needs sunab() coefficients{'' if by == 'period' else ' after treatment'}, "
+            'and the model has none. For other terms give a pattern, as in {"ATT": "since::[^-]"}.'
+        )
+    return groups
+
+
+def _matching(description: Description, pattern: str, name: str | None) -> list[Group]:
+    try:
+        compiled = re.compile(pattern.replace("[:digit:]", "0-9").replace("[:alpha:]", "A-Za-z"))
+    except (re.error, AttributeError) as error:
+        raise FixestError(f"agg: {pattern!r} is not a regular expression ({error}).") from None
+    places: dict[str, list[int]] = {}
+    for place, own in enumerate(description.coefficients):
+        if match := compiled.search(own.name):
+            roots = [root for root in (name, *match.groups()) if root is not None]
+            places.setdefault("::".join(map(str, roots)), []).append(place)
+    if not places:
+        known = listing([own.name for own in description.coefficients])
+        raise FixestError(f"agg: {pattern!r} matches no coefficient. They are {known}.")
+    return [(Coefficient(title, (Part(title),)), own) for title, own in places.items()]

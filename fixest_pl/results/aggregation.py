@@ -1,0 +1,121 @@
+"""Averages of coefficients, each weighted by the rows that it applies to.
+
+For a `sunab()` term these are the interaction-weighted estimates of Sun and Abraham (2021). The
+weights count as known, so the variance of the averages A·b is A·V·A'.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fixest_pl.errors import DataError, FixestError
+from fixest_pl.estimate.description import Description
+from fixest_pl.estimate.record import Estimate, Floats, Live
+from fixest_pl.formula import Coefficient, Part
+from fixest_pl.formula.levels import label
+from fixest_pl.formula.sunab import SunAbraham
+from fixest_pl.inference.variance import Variance
+from fixest_pl.results.predictor import term_tables
+
+Group = tuple[Coefficient, list[int]]
+"""An average's name, and the places of its coefficients."""
+
+
+def count_shares(estimate: Estimate, live: Live) -> Floats:
+    """For each coefficient, the rows in which its column is not zero, and then their weight."""
+    setup, found = live.setup, np.zeros((2, len(estimate.coef) + 1))
+    weights = setup.sample.weights()
+    for block, table in zip(live.blocks, term_tables(estimate, live.blocks), strict=True):
+        term, active = block.term, np.ones(len(setup.sample))
+        if term.value is not None:
+            active *= setup.sample.rows.gather(setup.data.number(term.value)) != 0
+        both = [active] if weights is None else [active, active * weights]
+        if block.layout is None:
+            found[:, table.places[0]] = [own.sum() for own in both]
+            continue
+        codes = setup.factor(term.factors).codes()
+        places = np.append(table.places, -1)[block.layout.column] % found.shape[1]
+        found += [np.bincount(places, np.bincount(codes, own), found.shape[1]) for own in both]
+    if setup.data.plan.options.frequency:
+        found[0] = found[1]
+    return found[:, :-1]
+
+
+def sunab_groups(description: Description, by: str) -> list[Group]:
+    """The averages by "period", "cohort" or "att"."""
+    groups: dict[Any, Group] = {}
+    for place, own in enumerate(description.coefficients):
+        if own.origin != "sunab":
+            continue
+        if by == "period" or _is_treated(own.parts[0].level):
+            name = Coefficient("ATT", (Part("ATT"),))
+            if by != "att":
+                part = own.parts[by == "cohort"]
+                name = Coefficient(f"{part.variable}::{label(part.level)}", (part,), "sunab")
+            groups.setdefault(name, (name, []))[1].append(place)
+    found = list(groups.values())
+    if by == "cohort" and not any(isinstance(name.parts[0].level, str) for name, _ in found):
+        found.sort(key=lambda group: group[0].parts[0].level)
+    return found
+
+
+def _is_treated(period: Any) -> bool:
+    try:
+        return float(period) >= 0
+    except ValueError:
+        raise FixestError(
+            f"The name of the relative period {period!r} does not say whether it is before or "
+            'after treatment. Name the bins by numbers, or give aggregate() a pattern such as {"ATT": '
+            '"::post:"}.'
+        ) from None
+
+
+def among_others(description: Description, groups: Sequence[Group], gone: set[int]) -> list[Group]:
+    """The averages, in the place of the first coefficient that is `gone`, and all the others."""
+    others = [(own, [at]) for at, own in enumerate(description.coefficients) if at not in gone]
+    return [*others[: min(gone)], *groups, *others[min(gone) :]]
+
+
+def averages(
+    groups: Sequence[Group], coef: Floats, variance: Variance, shares: Floats
+) -> tuple[Floats, Variance]:
+    weights = np.zeros((len(groups), len(coef)))
+    for row, (_, places) in zip(weights, groups, strict=True):
+        row[places] = shares[places] / shares[places].sum() if len(places) > 1 else 1.0
+    df = tuple(min(variance.df[place] for place in places) for _, places in groups)
+    # A variance that is NaN must spoil only the averages that it enters.
+    unknown = np.isnan(variance.matrix)
+    matrix = weights @ np.where(unknown, 0.0, variance.matrix) @ weights.T
+    if unknown.any():
+        matrix[weights @ unknown @ weights.T > 0] = np.nan
+    return weights @ coef, variance._replace(matrix=matrix, df=df)
+
+
+def default_view(estimate: Estimate) -> str | None:
+    """How the formula asks for its `sunab()` coefficients to be shown; None for as they are."""
+    for term in estimate.spec.terms:
+        if isinstance(term.coding, SunAbraham) and not term.coding.no_agg:
+            return "att" if term.coding.att else "period"
+    return None
+
+
+def shown(
+    estimate: Estimate, variance: Variance, shares: Floats, view: str
+) -> tuple[Description, Floats, Variance]:
+    """The estimate with averages in the place of its `sunab()` coefficients."""
+    description = estimate.description
+    gone = {at for at, own in enumerate(description.coefficients) if own.origin == "sunab"}
+    if not gone:
+        return description, estimate.coef, variance
+    groups = sunab_groups(description, view)
+    if not groups:
+        raise DataError("sunab() has no coefficient for a period after treatment.")
+    groups = among_others(description, groups, gone)
+    references = [c for c in description.references if view == "period" or c.origin != "sunab"]
+    description = description._replace(
+        coefficients=tuple(name for name, _ in groups), references=tuple(references)
+    )
+    return description, *averages(groups, estimate.coef, variance, shares[1])

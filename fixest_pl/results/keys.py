@@ -1,0 +1,84 @@
+"""Looks identifiers up in a table. Types may differ, but no two ids are ever merged or split."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+import polars as pl
+
+from fixest_pl import _engine
+from fixest_pl.errors import DataError
+from fixest_pl.estimate.data import key_column
+from fixest_pl.formula.levels import is_ordered, is_text
+
+Table = pl.DataFrame | pl.LazyFrame
+
+
+def key_names(count: int) -> list[str]:
+    """What a table calls its keys."""
+    return [f"key_{place}" for place in range(count)]
+
+
+def keyed(keys: Sequence[pl.Series]) -> pl.DataFrame:
+    """The keys as the start of a table."""
+    return pl.DataFrame(dict(zip(key_names(len(keys)), keys, strict=True)))
+
+
+def sort_order(columns: Iterable[tuple[str, pl.DataType]]) -> list[pl.Expr]:
+    """What to sort keys by: their values, unless their type has an order of its own."""
+    return [pl.col(n).to_physical() if is_ordered(dtype) else pl.col(n) for n, dtype in columns]
+
+
+def encode(keys: Sequence[pl.Series]) -> tuple[_engine.Rows, _engine.Factor]:
+    """The rows that have all their keys, and their groups, just as an effect would find them."""
+    columns = [key_column(key) for key in keys]
+    [rows] = _engine.keep_complete([_engine.Rows(len(keys[0]))], columns)
+    return rows, rows.encode(columns)
+
+
+def look_up(keys: Sequence[pl.Series], table: Table) -> pl.DataFrame:
+    """The table's other columns for each row of `keys`; null where it has no such row."""
+    names, query = key_names(len(keys)), table.lazy()
+    schema, left = query.collect_schema(), []
+    for name, key in zip(names, keys, strict=True):
+        dtype = schema[name]
+        if key.dtype != dtype and is_text(dtype):
+            query, dtype = query.with_columns(pl.col(name).cast(pl.String)), pl.String()
+        left.append(_as_type(key, dtype))
+    rows = keyed(left).lazy()
+    if isinstance(table, pl.LazyFrame):  # it may not fit in memory, so it is streamed past the keys
+        query = query.join(rows.unique(), on=names, how="semi").collect(engine="streaming").lazy()
+    return rows.join(query, on=names, how="left", maintain_order="left").drop(names).collect()
+
+
+def _kind(dtype: pl.DataType) -> object:
+    if is_text(dtype):
+        return "text"
+    if dtype.is_numeric() or dtype == pl.Boolean:
+        return "number"
+    if isinstance(dtype, pl.Date | pl.Datetime):
+        return "instant" if getattr(dtype, "time_zone", None) else "date"
+    return dtype.base_type()
+
+
+def _as_type(key: pl.Series, dtype: pl.DataType) -> pl.Series:
+    """The same values in another type, and null for those that it cannot hold exactly."""
+    if key.dtype == dtype:
+        return key
+    if key.null_count() == len(key):
+        return pl.Series(key.name, [None], dtype).new_from_index(0, len(key))
+    if _kind(key.dtype) != _kind(dtype):
+        raise DataError(
+            f"{key.name!r} had the type {dtype} in the fit, and has {key.dtype} now. "
+            "Cast it, so that its levels can be matched."
+        )
+    if dtype == pl.String:
+        return key.cast(dtype)
+    if key.dtype == pl.Boolean:
+        key = key.cast(pl.Int8)
+    if dtype == pl.Boolean:
+        number = pl.lit(key.cast(pl.Float64))
+        return pl.select(pl.when(number.is_in([0.0, 1.0])).then(number == 1)).to_series()
+    moved = key.cast(dtype, strict=False)
+    exact = moved.cast(key.dtype, strict=False) == key
+    return pl.select(pl.when(pl.lit(exact)).then(pl.lit(moved))).to_series()

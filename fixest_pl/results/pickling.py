@@ -1,0 +1,87 @@
+"""Pickles a fit. The engine's state cannot travel, so a full fit takes the columns that its model
+reads, and is estimated again from them the first time that something needs its rows."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import polars as pl
+
+from fixest_pl.errors import FixestError, FixestWarning
+from fixest_pl.estimate.data import Data
+from fixest_pl.estimate.record import Estimate, Live
+from fixest_pl.results.fit import Fit
+from fixest_pl.results.kept import keep
+from fixest_pl.results.refit import own_sample
+
+# The fits of one call hand over the same frame, so that pickle writes it once.
+_frames: WeakKeyDictionary[Data, pl.DataFrame] = WeakKeyDictionary()
+
+
+class Dormant:
+    """Stands in for `Estimate.live`."""
+
+    def __init__(self, fit: Fit, model: Any, live: Live) -> None:
+        data = live.setup.data
+        self._estimate, self._request = fit._estimate._replace(live=None), fit._request
+        self._model = model
+        self._text = fit._predictor("pickling").origin.formula
+        self._options = own_sample(data.plan.options, fit._info.sample)._replace(lean=False)
+        wanted = {*data.plan.columns(), *(name for v in self._variables() for name in v.sources)}
+        if data not in _frames or not wanted.issubset(_frames[data].columns):
+            _frames[data] = data.frame[:, [name for name in data.frame.columns if name in wanted]]
+        self._frame = _frames[data]
+        self._live: Live | None = None
+
+    def _variables(self) -> tuple[Any, ...]:
+        return (*self._request.keys, *self._request.numbers)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_live": None}
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__") or not hasattr(Live, name):
+            raise AttributeError(name)
+        if self._live is None:
+            self._live = self._wake()
+        return getattr(self._live, name)
+
+    def _wake(self) -> Live:
+        with warnings.catch_warnings():  # the first fit gave them
+            warnings.simplefilter("ignore", FixestWarning)
+            found = self._model.refit(self._text, self._options, self._frame)
+            fit = found if isinstance(found, Fit) else found[0]
+            candidates = fit.first_stage() if self._estimate.description.stage == 1 else [fit]
+        for candidate in candidates:
+            if _is_same(candidate._estimate, self._estimate):
+                live = candidate._live("An unpickled fit")
+                live.setup.data.add(self._variables())
+                return live
+        raise FixestError(
+            "This fit was unpickled, and its columns do not give the same estimate again, so "
+            "its rows are lost. Fit the model again."
+        )
+
+
+def _is_same(found: Estimate, wanted: Estimate) -> bool:
+    def numbers(estimate: Estimate) -> list[float]:
+        return [estimate.description.nobs, estimate.sums["rss"], *estimate.coef]
+
+    return found.description.coefficients == wanted.description.coefficients and np.allclose(
+        numbers(found), numbers(wanted), rtol=1e-9, atol=0, equal_nan=True
+    )
+
+
+def arguments(fit: Fit) -> tuple[Any, ...]:
+    """What `Fit` is called with to come back."""
+    kept, model = keep(fit), fit._model
+    live: Any = fit._estimate.live
+    if model is not None:
+        model = model._replace(options=model.options._replace(executor=None))
+    if isinstance(live, Live):
+        live = None if model is None else Dormant(fit, model, live)
+    estimate = fit._estimate._replace(live=live)
+    return estimate, fit._raw_variance, fit._request, model, kept, fit._view

@@ -1,0 +1,215 @@
+"""Predictions on new rows, with their standard errors and intervals."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from fixest_pl import _engine
+from fixest_pl.errors import FixestError, FormulaError, choose, warn
+from fixest_pl.estimate.record import Estimate, Floats
+from fixest_pl.formula import Variable, check_numeric, column, evaluate, is_rowwise
+from fixest_pl.formula.diagnose import unknown_column
+from fixest_pl.inference.corrections import parameters
+from fixest_pl.inference.variance import Variance
+from fixest_pl.inputs import source
+from fixest_pl.results import tidy
+from fixest_pl.results.keys import look_up
+from fixest_pl.results.predictor import PROBES, Predictor, TermTable, multipliers
+
+NAME = "predicted"
+_ROUNDING = 1e-13
+_SMALL_TABLE = 100_000
+_DENSE_CELLS = 1 << 20
+
+
+class Rows(NamedTuple):
+    """A predictor's variables on some rows."""
+
+    series: Mapping[str, pl.Series]
+    height: int
+
+    def number(self, variable: Variable | None) -> Floats:
+        """NaN where it is missing, and 1 for no variable."""
+        if variable is None:
+            return np.ones(self.height)
+        series = self.series[variable.name]
+        if not (series.dtype.is_numeric() or series.dtype in (pl.Boolean, pl.Null)):
+            check_numeric(variable.name, series, "variable")
+        values = series.cast(pl.Float64).to_numpy()
+        return np.where(np.isinf(values), np.nan, values)
+
+    def term(self, table: TermTable) -> tuple[NDArray[np.int64], Floats]:
+        """Each row's column of the term, -1 for none, and its value there: NaN if unknown."""
+        value = self.number(table.term.value)
+        if table.cells is None:
+            return np.zeros(self.height, np.int64), value
+        found = look_up([self.series[key.name] for key in table.term.factors], table.cells)[
+            "column"
+        ]
+        value[found.is_null().to_numpy()] = np.nan
+        return found.fill_null(-1).cast(pl.Int64).to_numpy(), value
+
+
+def link(predictor: Predictor, coef: Floats, rows: Rows) -> tuple[Floats, int]:
+    """The linear predictor, NaN where there is none, and the count of unidentified rows."""
+    total, sizes = np.zeros(rows.height), np.zeros(rows.height)
+    probes = np.zeros((PROBES, rows.height))
+
+    def probe(products: Floats) -> None:
+        np.add(probes, products, out=probes)
+        np.add(sizes, np.abs(products).max(axis=0), out=sizes)
+
+    for table in predictor.terms:
+        at, value = rows.term(table)
+        # The appended zeros serve the places and columns that are -1.
+        total += np.append(np.append(coef, 0.0)[table.places], 0.0)[at] * value
+        if table.probes is not None:
+            probe(np.pad(table.probes, ((0, 0), (0, 1)))[:, at] * value)
+    for effect, frame, _ in predictor.effects:
+        found = look_up([rows.series[key.name] for key in effect.keys], frame)
+        for j, by in enumerate(multipliers(effect)):
+            value = rows.number(by)
+            total += found[f"value_{j}"].to_numpy() * value
+            if f"probe_0_{j}" in found.columns:
+                probe(found[:, [f"probe_{p}_{j}" for p in range(PROBES)]].to_numpy().T * value)
+    for offset in predictor.offsets:
+        total += rows.number(offset)
+    loose = np.abs(probes).max(axis=0) > predictor.tolerance + _ROUNDING * sizes
+    loose &= ~np.isnan(total)
+    total[loose] = np.nan
+    return total, int(loose.sum())
+
+
+def _variances(predictor: Predictor, matrix: Floats, rows: Rows) -> Floats:
+    """x'Vx for each row."""
+    size, found = len(matrix), np.empty(rows.height)
+    terms = [(np.append(table.places, -1), *rows.term(table)) for table in predictor.terms]
+    step = max(_DENSE_CELLS // (size + 1), 1)
+    for start in range(0, rows.height, step):
+        part = slice(start, start + step)
+        design = np.zeros((len(found[part]), size + 1))
+        for places, at, value in terms:
+            design[np.arange(len(design)), places[at[part]]] = value[part]
+        found[part] = ((design[:, :size] @ matrix) * design[:, :size]).sum(axis=1)
+    return np.maximum(found, 0.0)
+
+
+class Prediction:
+    """One request for predictions, checked before any row is read."""
+
+    def __init__(
+        self,
+        predictor: Predictor,
+        estimate: Estimate,
+        variance: Variance,
+        type: str,
+        se_fit: bool,
+        interval: str | None,
+        level: float,
+    ) -> None:
+        if predictor.obstacle is not None:
+            raise FixestError(predictor.obstacle)
+        # An expression holds this object, which must not keep the sample alive.
+        self.predictor, self.estimate = predictor, estimate._replace(live=None)
+        self.variance, self.level = variance, level
+        on_link = choose("type", type, ("response", "link")) == "link"
+        self.family = None if on_link else estimate.family
+        self.interval = choose("interval", interval or "none", ("none", "confidence", "prediction"))
+        tidy.check_level(level)
+        self.names = [NAME]
+        if self.interval != "none":
+            self.names += ["std_error", "conf_low", "conf_high"]
+        elif se_fit:
+            self.names.append("std_error")
+        if len(self.names) > 1 and predictor.effects:
+            raise FixestError(
+                "The standard error of a prediction needs the variance of the fixed effects, "
+                "which absorbing them does not give. Enter them as regressors, with i() or factor()."
+            )
+        if self.interval == "prediction" and estimate.description.likelihood:
+            raise FixestError('A likelihood model offers interval="confidence" only.')
+
+    def on(self, data: Any) -> pl.Series | pl.DataFrame | pl.LazyFrame:
+        """For a user's data of any kind."""
+        own, names = source(data), self.predictor.columns()
+        for name in names:
+            if name not in own.schema:
+                raise FormulaError(f"In the new data: {unknown_column(name, own.schema)}")
+        if isinstance(data, pl.LazyFrame):
+            query = data.select(self.expression())
+            return query if len(self.names) == 1 else query.unnest(NAME)
+        return self._on_rows(self._evaluated(own.read(names)))
+
+    def on_sample(self, estimate: Estimate) -> pl.Series | pl.DataFrame:
+        setup = estimate.rows("predict() without new data").setup
+        used, whole = setup.sample.rows.numbers(), setup.data.series
+        series = {v.name: whole[v.name].gather(used) for v in self.predictor.variables()}
+        return self._on_rows(Rows(series, len(used)))
+
+    def expression(self) -> pl.Expr:
+        predictor, single = self.predictor, len(self.names) == 1
+
+        def run(rows: pl.Series) -> pl.Series:
+            found = self._on_rows(self._evaluated(rows.struct.unnest()))
+            return found if isinstance(found, pl.Series) else found.to_struct()
+
+        # Batch by batch, a large table would be hashed again and again.
+        streams = all(map(is_rowwise, predictor.variables())) and all(
+            isinstance(own.frame, pl.DataFrame) and own.frame.height <= _SMALL_TABLE
+            for own in predictor.effects
+        )
+        inputs = pl.struct(list(map(column, predictor.columns())) or [pl.int_range(pl.len())])
+        dtype = pl.Float64 if single else pl.Struct(dict.fromkeys(self.names, pl.Float64))
+        return inputs.map_batches(run, return_dtype=dtype, is_elementwise=streams).alias(NAME)
+
+    def _evaluated(self, frame: pl.DataFrame) -> Rows:
+        own = self.predictor
+        series, _ = evaluate(own.variables(), frame, panel=own.panel, learned=own.learned)
+        return Rows(series, frame.height)
+
+    def _on_rows(self, rows: Rows) -> pl.Series | pl.DataFrame:
+        index, loose = link(self.predictor, self.estimate.coef, rows)
+        if loose:
+            warn(
+                f"{loose:,} of {rows.height:,} predictions are null because the sample does not "
+                "identify them: their levels are not connected in it, or they break a "
+                "collinearity that held in it."
+            )
+        if not self.predictor.probed:
+            warn(
+                "A fit made in partitions cannot tell which predictions its sample identifies. "
+                "Those for new combinations of levels or of collinear regressors may be arbitrary."
+            )
+        values = [self._through("inverse_link", index)]
+        if len(self.names) > 1:
+            variances = _variances(self.predictor, self.variance.matrix, rows) + 0 * index
+            slope = 1.0 if self.family is None else np.abs(self._through("mu_eta", index))
+            values.append(np.sqrt(variances) * slope)
+            if self.interval != "none":
+                values += self._bounds(index, variances)
+        found = [
+            pl.Series(*pair, nan_to_null=True) for pair in zip(self.names, values, strict=True)
+        ]
+        return found[0] if len(found) == 1 else pl.DataFrame(found)
+
+    def _bounds(self, index: Floats, variances: Floats) -> list[Floats]:
+        if self.interval == "prediction":
+            description = self.estimate.description
+            spare = description.nobs - parameters(description)
+            variances = variances + (self.estimate.sums["rss"] / spare if spare > 0 else np.nan)
+        [critical] = _engine.t_critical(1 - self.level, [min(self.variance.df, default=np.inf)])
+        margin = critical * np.sqrt(variances)
+        ends = [self._through("inverse_link", index + sign * margin) for sign in (-1, 1)]
+        return [np.minimum(*ends), np.maximum(*ends)]
+
+    def _through(self, function: str, index: Floats) -> Floats:
+        if self.family is None:
+            return index
+        frame = pl.Series("index", index, nan_to_null=True).to_frame()
+        found = frame.with_columns(index=getattr(self.family, function)(pl.col("index")))
+        return np.where(np.isnan(index), np.nan, found["index"].cast(pl.Float64).to_numpy())

@@ -1,0 +1,6 @@
+"""The functions on fits that the package exports."""
+
+from fixest_pl.results.diagnostics import check_convergence, collinearity, demeaned
+from fixest_pl.results.identifiers import n_unik, to_integer
+
+__all__ = ["check_convergence", "collinearity", "demeaned", "n_unik", "to_integer"]

@@ -1,0 +1,165 @@
+"""Recovers a predictor from a fit's rows: the effects' coefficients, normalised, and the probes.
+
+If c is random and ĉ is what absorbing Dc gives back, then D(c − ĉ) = 0: c − ĉ is a random vector
+of the null space of the dummies D, whatever the number of effects and slopes.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from fixest_pl import _engine
+from fixest_pl.estimate.record import Estimate, Floats, Live
+from fixest_pl.estimate.sampling import Setup, absorb
+from fixest_pl.formula import Effect, Variable
+from fixest_pl.results.keys import keyed, sort_order
+from fixest_pl.results.predictor import (
+    PROBES,
+    TOLERANCE,
+    EffectTable,
+    Predictor,
+    TermTable,
+    assemble,
+    multipliers,
+    term_tables,
+)
+from fixest_pl.results.relations import combination, relations, spread
+
+_ROUNDING = 1e-9
+
+
+class _Part:
+    """An effect's intercept or one of its slopes. Row 0 of `values` is the estimate, and the
+    other rows are the probes."""
+
+    def __init__(
+        self,
+        setup: Setup,
+        effect: int,
+        by: Variable | None,
+        values: Floats,
+        order: NDArray[np.int64],
+    ) -> None:
+        self.effect, self.by, self.order = effect, by, order
+        self.factor = setup.sample.factors[effect]
+        self.values = np.vstack([values, np.zeros((PROBES, len(values)))])
+        self.slope = None if by is None else setup.sample.rows.gather(setup.data.number(by))
+        self.scale = 1.0 if self.slope is None else spread(self.slope.mean(), self.slope.std())
+        self.references = 0
+
+    def on_rows(self, values: Floats) -> Floats:
+        found = values[self.factor.codes()]
+        return found if self.slope is None else found * self.slope
+
+    def size(self) -> float:
+        """Its largest probe."""
+        return float(np.abs(self.values[1:]).max()) * self.scale
+
+
+def recover(estimate: Estimate, live: Live) -> Predictor:
+    setup, effects = live.setup, estimate.spec.effects
+    data, random = setup.data, np.random.default_rng(0)
+    keys, parts = [], []
+    for place, values in enumerate(live.response.effects() if effects else ()):
+        cells = keyed(
+            data.cells(effects[place].keys, setup.sample.rows, setup.sample.factors[place])
+        )
+        order = cells.select(pl.arg_sort_by(sort_order(cells.schema.items()))).to_series()
+        keys.append(cells[order])
+        pairs = zip(multipliers(effects[place]), values, strict=True)
+        parts += [_Part(setup, place, *pair, order.to_numpy().astype(np.int64)) for pair in pairs]
+    if len(effects) > 2 or any(effect.slopes for effect in effects):
+        _probe_effects(setup, parts, random)
+    _normalise(parts, random)
+    regular = all(part.size() < TOLERANCE / 10 for part in parts)
+    terms, tolerance = _probe_regressors(live, term_tables(estimate, live.blocks), parts, random)
+    tables = [
+        _table(effect, keys[place], [part for part in parts if part.effect == place])
+        for place, effect in enumerate(effects)
+    ]
+    found = assemble(estimate, data.plan, data.learned, data.source.schema, terms, tables)
+    return _with_time_step(found, setup)._replace(regular=regular, tolerance=tolerance)
+
+
+def _probe_effects(setup: Setup, parts: list[_Part], random: np.random.Generator) -> None:
+    for part in parts:
+        part.values[1:] = random.standard_normal(part.values[1:].shape) / part.scale
+    lanes = range(1, 1 + PROBES)
+    for _ in range(2):  # the second round removes what the solver's tolerance left
+        sums = [np.asarray(sum(part.on_rows(part.values[p]) for part in parts)) for p in lanes]
+        if max(np.abs(column).max() for column in sums) < _ROUNDING / 100:
+            break
+        within = absorb([setup])[0].absorb([_engine.Term.stored(column) for column in sums])
+        for lane in lanes:
+            _subtract(parts, lane, within.effects([(lane - 1, 1.0)]))
+
+
+def _subtract(parts: list[_Part], lane: int, effects: list[list[Floats]]) -> None:
+    for part, values in zip(parts, (v for effect in effects for v in effect), strict=True):
+        part.values[lane] -= values
+
+
+def _normalise(parts: list[_Part], random: np.random.Generator) -> None:
+    """In each component that a part forms with an earlier one, its first level becomes zero."""
+    for place in reversed(range(len(parts))):
+        part = parts[place]
+        pairs = [
+            (earlier, *_engine.analysis.components([earlier.factor, part.factor]))
+            for earlier in parts[:place]
+            if earlier.by == part.by
+        ]
+        if not pairs:
+            continue
+        earlier, theirs, own = max(pairs, key=lambda pair: pair[2].max())
+        first = part.order[np.unique(own[part.order], return_index=True)[1]]
+        shift, part.references = part.values[:, first], len(first)
+        if len(first) > 1:
+            shift[1:] += random.standard_normal((PROBES, len(first))) / part.scale
+        part.values -= shift[:, own]
+        earlier.values += shift[:, theirs]
+
+
+def _probe_regressors(
+    live: Live, terms: list[TermTable], parts: list[_Part], random: np.random.Generator
+) -> tuple[list[TermTable], float]:
+    """Adds the relations of dropped regressors to the probes, and finds how well they hold."""
+    kept = np.concatenate([np.empty(0, bool), *(table.places >= 0 for table in terms)])
+    if kept.all():
+        return terms, TOLERANCE
+    found = relations(live.setup, live.blocks, kept)
+    mix = random.standard_normal((PROBES, len(found.multiples))) / found.spreads[~kept]
+    probes = mix @ found.multiples
+    combinations = [combination(probe) for probe in probes]
+    for lane, own in enumerate(combinations, 1):
+        _subtract(parts, lane, found.within.effects(own))
+    slack = max(float(np.abs(column).max()) for column in found.within.columns(combinations))
+    pieces = np.split(probes, np.cumsum([len(table.places) for table in terms])[:-1], axis=1)
+    terms = [table._replace(probes=own) for table, own in zip(terms, pieces, strict=True)]
+    return terms, max(TOLERANCE, 10 * slack)
+
+
+def _table(effect: Effect, keys: pl.DataFrame, parts: list[_Part]) -> EffectTable:
+    columns = {f"value_{j}": part.values[0, part.order] for j, part in enumerate(parts)}
+    if max(part.size() for part in parts) > _ROUNDING / 1000:
+        for j, part in enumerate(parts):
+            columns.update(
+                {f"probe_{p}_{j}": part.values[1 + p, part.order] for p in range(PROBES)}
+            )
+    frame = keys.hstack(pl.DataFrame(columns))
+    return EffectTable(effect, frame, tuple(part.references for part in parts))
+
+
+def _with_time_step(predictor: Predictor, setup: Setup) -> Predictor:
+    """Fixes the step that the sample's times had: new data with every other year has another."""
+    panel = predictor.panel
+    if panel is None or panel.time_step not in (None, "unitary"):
+        return predictor
+    setup.data.add([panel.time])
+    times = setup.data.series[panel.time.name].drop_nulls().unique()
+    if not times.dtype.is_numeric() or len(times) < 2 or (times.cast(pl.Float64) % 1).sum() != 0:
+        return predictor
+    step = int(np.gcd.reduce(np.diff(times.cast(pl.Int64).to_numpy())))
+    origin = predictor.origin._replace(options=predictor.origin.options._replace(time_step=step))
+    return predictor._replace(panel=panel._replace(time_step=step), origin=origin)

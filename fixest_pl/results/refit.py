@@ -1,0 +1,55 @@
+"""Fits the model behind a fit again."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from fixest_pl import formula as language
+from fixest_pl.errors import FixestError
+from fixest_pl.estimate.options import Options, read_options
+from fixest_pl.estimate.split import FULL_SAMPLE
+from fixest_pl.inputs import source
+from fixest_pl.results.fit import Fit
+from fixest_pl.results.fits import Fits
+
+_SPLITS = ("split", "fsplit", "split_keep", "split_drop")
+
+
+def own_sample(options: Options, label: str | None) -> Options:
+    """The options under which one part of a split is fitted alone."""
+    if label is None:
+        return options
+    whole = options._replace(split=None, fsplit=None, split_keep=None, split_drop=None)
+    if options.fsplit is not None and label == FULL_SAMPLE:
+        return whole
+    split = options.fsplit if options.split is None else options.split
+    return whole._replace(split=split, split_keep=[label])
+
+
+def update(fit: Fit, change: str | None, data: Any, given: Mapping[str, Any]) -> Fit | Fits:
+    model, spec = fit._model, fit._estimate.spec
+    if data is None:
+        data = fit._live("update() without data=").setup.data.source
+    if model is None or fit._info.stage == 1:
+        raise FixestError(
+            "update() needs the call that made this fit, which a loaded fit, a first stage and "
+            "did2s do not have. Call the estimator again."
+        )
+    data, options = source(data), own_sample(model.options, fit._info.sample)
+    resplit = not given.keys().isdisjoint(_SPLITS)
+    known = options._asdict()
+    if resplit:
+        known.update({name: getattr(model.options, name) for name in _SPLITS})
+    if given.get("weights", "") is None:
+        known["weights_type"] = None
+    if isinstance(given.get("env"), Mapping):
+        given = {**given, "env": {**(options.env or {}), **given["env"]}}
+    options = read_options({**known, **given})
+    text = spec.text
+    if change is not None:
+        text = language.update(
+            text, change, dialect=spec.dialect, env=options.env, columns=list(data.schema)
+        )
+    found = model.refit(text, options, data)
+    return found[0] if isinstance(found, Fits) and len(found) == 1 and not resplit else found
