@@ -1,1 +1,1 @@
-"""Tables and plots."""
+"""Tables and plots of fits."""

@@ -1,0 +1,276 @@
+"""`coefplot` and `iplot`: estimates with their confidence intervals."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fixest_pl.errors import choose
+from fixest_pl.report import selection
+from fixest_pl.report.labels import Labels
+from fixest_pl.report.plots import points
+from fixest_pl.report.plots.canvas import COLORS, MARKERS, Canvas, matplotlib
+from fixest_pl.report.plots.points import Chart
+from fixest_pl.report.selection import Entry, Patterns, as_list, matcher, with_defaults
+from fixest_pl.report.text import Markup, Text
+
+
+class _Look(NamedTuple):
+    horizontal: bool
+    interval: str | None
+    join: bool
+    zero: bool
+    legend: bool
+    colors: Any
+    markers: Any
+    dodge: float | None
+    point_style: Mapping[str, Any] | None
+    interval_style: Mapping[str, Any] | None
+
+
+@with_defaults("coefplot")
+def coefplot(
+    *fits: Any,
+    vcov: Any = None,
+    ssc: Any = None,
+    agg: str | None = None,
+    level: float = 0.95,
+    labels: Mapping[str, str | Markup] | bool | None = None,
+    keep: Patterns = None,
+    drop: Patterns = None,
+    order: Patterns = None,
+    group: Mapping[Any, Patterns] | bool = True,
+    horizontal: bool = False,
+    interval: str | None = "bars",
+    join: bool = False,
+    zero: bool = True,
+    legend: bool = True,
+    colors: Any = None,
+    markers: Any = None,
+    dodge: float | None = None,
+    point_style: Mapping[str, Any] | None = None,
+    interval_style: Mapping[str, Any] | None = None,
+    title: str | Markup | None = None,
+    xlabel: str | Markup | None = None,
+    ylabel: str | Markup | None = None,
+    ax: Any = None,
+    as_frame: bool = False,
+) -> Any:
+    """Plot coefficients with their intervals at `level`, and return the matplotlib axes.
+
+    `fits`, `vcov`, `ssc`, `agg`, `labels`, `keep`, `drop` and `order` are as in `etable`; the keys
+    of a dict of fits name them in the legend. `group` brackets the levels of each factor, or is a
+    dict from titles to patterns. `interval` is "bars", "band", "both" or None; `join` connects the
+    points; `zero` draws the line at 0. `colors` and `markers` have an item for each fit, and
+    `dodge` is the gap between fits as a share of that between coefficients. `point_style` and
+    `interval_style` go to matplotlib. With `as_frame`, nothing is drawn and the data are returned.
+    """
+    names, shown = Labels(labels), selection.entries(fits, vcov, ssc, agg)
+    lines = selection.lines([entry.fit for entry in shown], names, level)
+    lines = selection.choose_lines(lines, keep, drop, order)
+    chart = points.coefficient_chart(points.series_names(shown, names), lines, names, group)
+    if as_frame:
+        return chart.frame()
+    look = _Look(
+        horizontal,
+        interval,
+        join,
+        zero,
+        legend,
+        colors,
+        markers,
+        dodge,
+        point_style,
+        interval_style,
+    )
+    canvas = _draw(chart, look, ax)
+    canvas.titles(_titles(chart, shown, names, level if interval else None), title, xlabel, ylabel)
+    return canvas.ax
+
+
+@with_defaults("coefplot")
+def iplot(
+    *fits: Any,
+    term: int | str = 0,
+    ref: Any = True,
+    ref_line: Any = True,
+    vcov: Any = None,
+    ssc: Any = None,
+    agg: str | None = None,
+    level: float = 0.95,
+    labels: Mapping[str, str | Markup] | bool | None = None,
+    keep: Patterns = None,
+    drop: Patterns = None,
+    horizontal: bool = False,
+    interval: str | None = "bars",
+    join: bool = False,
+    zero: bool = True,
+    legend: bool = True,
+    colors: Any = None,
+    markers: Any = None,
+    dodge: float | None = None,
+    point_style: Mapping[str, Any] | None = None,
+    interval_style: Mapping[str, Any] | None = None,
+    title: str | Markup | None = None,
+    xlabel: str | Markup | None = None,
+    ylabel: str | Markup | None = None,
+    ax: Any = None,
+    as_frame: bool = False,
+) -> Any:
+    """Plot one `i()` or `sunab()` term along its levels, as in an event study; return the axes.
+
+    Numbers and dates lie at their true distances. `term` counts a fit's categorical terms from 0,
+    or names a variable in one. `ref` shows the omitted levels as hollow points at zero, or lists
+    levels to show so. `ref_line` draws a dashed line through the reference, or at the level given.
+    The other options are those of `coefplot`.
+    """
+    names, shown = Labels(labels), selection.entries(fits, vcov, ssc, agg)
+    kept, dropped = matcher("" if keep is None else keep, "keep"), matcher(drop, "drop")
+    chart = points.level_chart(
+        [entry.fit for entry in shown],
+        points.series_names(shown, names),
+        names,
+        term,
+        ref,
+        level,
+        lambda *own: kept(*own) and not dropped(*own),
+    )
+    if as_frame:
+        return chart.frame()
+    look = _Look(
+        horizontal,
+        interval,
+        join,
+        zero,
+        legend,
+        colors,
+        markers,
+        dodge,
+        point_style,
+        interval_style,
+    )
+    canvas = _draw(chart, look, ax)
+    for place in _reference_lines(chart, ref_line):
+        canvas.mark_place(place)
+    canvas.titles(_titles(chart, shown, names, level if interval else None), title, xlabel, ylabel)
+    return canvas.ax
+
+
+def _titles(chart: Chart, shown: list[Entry], labels: Labels, level: float | None) -> list[Text]:
+    outcomes = {entry.fit._info.outcome for entry in shown}
+    values = "Estimate" + ("" if level is None else f" and {100 * level:g}% interval")
+    return [labels.variable(outcomes.pop()) if len(outcomes) == 1 else "", chart.axis, values]
+
+
+def _on_axis(chart: Chart, levels: Sequence[Any]) -> list[float]:
+    if chart.scale == "date":
+        return list(matplotlib(".dates").date2num(levels))
+    return [float(level) for level in levels]
+
+
+def _positions(chart: Chart) -> list[float]:
+    return _on_axis(
+        chart, chart.levels if chart.scale and chart.levels else range(len(chart.places))
+    )
+
+
+def _reference_lines(chart: Chart, ref_line: Any) -> list[float]:
+    levels = list(chart.levels or ())
+    if not isinstance(ref_line, bool):
+        own = as_list(ref_line)
+        if chart.scale is None:
+            known = [str(level) for level in levels]
+            own = [known.index(choose("ref_line", str(level), known)) for level in own]
+        return _on_axis(chart, own)
+    places = {point.place for point in chart.points if point.numbers is None}
+    # Of several references, the period before treatment is the one that marks the event.
+    places = {place for place in places if str(levels[place]) in ("-1", "-1.0")} or (
+        places if chart.scale and len(places) == 1 else set()
+    )
+    return [_positions(chart)[place] for place in places] if ref_line else []
+
+
+def _cycled(given: Any, usual: Sequence[Any], at: int) -> Any:
+    own = as_list(given) or usual
+    return own[at % len(own)]
+
+
+def _draw(chart: Chart, look: _Look, ax: Any) -> Canvas:
+    if look.interval is not None:
+        choose("interval", look.interval, ("bars", "band", "both"))
+    count, positions = len(chart.series), _positions(chart)
+    rows = round(len(positions) * max(1, count / 2)) * look.horizontal
+    canvas = Canvas(ax, look.horizontal, rows)
+    dodge = min(0.18, 0.6 / count) * (look.interval != "band") if look.dodge is None else look.dodge
+    gap = dodge * min(np.diff(positions), default=1.0)
+    handles = []
+    for at in range(count):
+        own = [point for point in chart.points if point.series == at]
+        places = np.array([positions[point.place] for point in own]) + (at - (count - 1) / 2) * gap
+        handles.append(_series(canvas, look, at, places, own))
+    if look.zero:
+        canvas.zero_line()
+    _name_places(canvas, chart, positions)
+    canvas.brackets(chart.groups)
+    if look.legend and count > 1:
+        canvas.legend(handles, chart.series)
+    return canvas
+
+
+def _series(canvas: Canvas, look: _Look, at: int, places: Any, own: list[points.Point]) -> Any:
+    """Draws one series, and returns what stands for it in the legend."""
+    ax, color = canvas.ax, _cycled(look.colors, COLORS, at)
+    estimate, low, high = (
+        np.array([point.value(name) for point in own])
+        for name in ("estimate", "conf_low", "conf_high")
+    )
+    free = np.array([point.numbers is not None for point in own], dtype=bool)
+
+    def styled(kind: Any, given: Mapping[str, Any] | None, **usual: Any) -> dict[str, Any]:
+        return usual | matplotlib(".cbook").normalize_kwargs(dict(given or {}), kind)
+
+    line, collection = matplotlib(".lines").Line2D, matplotlib(".collections").Collection
+    if look.interval in ("band", "both"):
+        band = styled(collection, look.interval_style, color=color, alpha=0.2, linewidth=0)
+        fill = ax.fill_betweenx if canvas.horizontal else ax.fill_between
+        fill(places, low, high, gid="band", **band)
+    if look.interval in ("bars", "both"):
+        bars = styled(collection, look.interval_style, color=color, linewidth=1.4)
+        draw = ax.hlines if canvas.horizontal else ax.vlines
+        draw(places[free], low[free], high[free], gid="bars", **bars)
+    if look.join:
+        ax.plot(*canvas.point(places, estimate), color=color, linewidth=1.2, gid="join")
+    marker = _cycled(look.markers, MARKERS, at)
+    dots = styled(line, look.point_style, color=color, marker=marker, markersize=5, linestyle="")
+    [handle] = ax.plot(*canvas.point(places[free], estimate[free]), gid="estimates", **dots)
+    if not free.all():
+        hollow = dots | {"markerfacecolor": ax.get_facecolor(), "linestyle": "", "zorder": 3}
+        ax.plot(*canvas.point(places[~free], estimate[~free]), gid="references", **hollow)
+    return handle
+
+
+def _name_places(canvas: Canvas, chart: Chart, positions: list[float]) -> None:
+    if chart.scale is None:
+        canvas.categories(chart.places)
+        return
+    gaps = [b - a for a, b in itertools.pairwise(positions)] or [1.0]
+    roomy = sum(gaps) / min(gaps) <= (12 if chart.scale == "number" else 5)
+    if chart.named or (roomy and chart.scale == "date"):
+        canvas.ticks(positions, chart.places)
+    elif chart.scale == "date":
+        dates = matplotlib(".dates")
+        zone = getattr((chart.levels or [None])[0], "tzinfo", None)
+        locator = dates.AutoDateLocator(zone)
+        canvas.places.axis_date(zone)
+        canvas.places.set_major_locator(locator)
+        canvas.places.set_major_formatter(dates.ConciseDateFormatter(locator, zone))
+    else:
+        ticker, whole = matplotlib(".ticker"), all(place.is_integer() for place in positions)
+        spaced = ticker.MaxNLocator(integer=whole, steps=[1, 2, 5, 10], nbins=12)
+        canvas.places.set_major_locator(ticker.FixedLocator(positions) if roomy else spaced)
+        canvas.places.set_major_formatter(ticker.ScalarFormatter(useOffset=False))
+    if canvas.horizontal:
+        canvas.ax.yaxis.set_inverted(True)

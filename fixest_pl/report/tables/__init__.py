@@ -1,0 +1,1 @@
+"""Regression tables: `etable` lays fits out as a `Sheet`, which each renderer writes."""

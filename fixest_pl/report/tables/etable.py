@@ -1,0 +1,206 @@
+"""`etable`: the options of a regression table, and the order of its parts."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from fixest_pl.errors import FixestError, choose, suggest
+from fixest_pl.report import selection
+from fixest_pl.report.labels import Labels
+from fixest_pl.report.selection import Entry, Patterns, as_list, by_title, with_defaults
+from fixest_pl.report.tables import rows, statistics
+from fixest_pl.report.tables.numbers import Digits, cell_text, read_digits
+from fixest_pl.report.tables.sheet import Cell, Row, Section, Sheet
+from fixest_pl.report.tables.statistics import Values
+from fixest_pl.report.tables.style import TableStyle, table_style
+from fixest_pl.report.tables.table import Table
+from fixest_pl.report.text import Markup, Text, as_text, render
+from fixest_pl.results.fit import Fit
+
+_SECTIONS = ("coef", "fixef", "slopes", "stats")
+
+
+@with_defaults("etable")
+def etable(
+    *fits: Any,
+    vcov: Any = None,
+    ssc: Any = None,
+    stage: int | Sequence[int] = 2,
+    agg: str | None = None,
+    labels: Mapping[str, str | Markup] | bool | None = None,
+    keep: Patterns = None,
+    drop: Patterns = None,
+    order: Patterns = None,
+    group: Mapping[Any, Patterns] | None = None,
+    coefstat: str | None = "se",
+    level: float = 0.95,
+    se_below: bool = True,
+    digits: int | str | None = None,
+    digits_stats: int | str | None = None,
+    stars: Mapping[str, float] | Sequence[float] | bool = True,
+    fitstat: str | Sequence[str] | bool | None = None,
+    fixef_sizes: bool = False,
+    fixef_group: Mapping[Any, Patterns] | bool = False,
+    depvar: bool = True,
+    family: bool | None = None,
+    se_row: bool | None = None,
+    headers: Any = None,
+    extralines: Any = None,
+    place: Mapping[Any, str] | None = None,
+    drop_section: str | Sequence[str] | None = None,
+    title: str | Markup | None = None,
+    label: str | None = None,
+    notes: str | Markup | Sequence[str | Markup] | None = None,
+    style: str | TableStyle = "base",
+    file: str | os.PathLike[str] | None = None,
+) -> Table:
+    """A table of fits, side by side. It prints, shows in a notebook, and converts or saves.
+
+    `fits` are fits, several fits, and lists of them; the keys of a dict name its columns.
+
+    Columns: `vcov` and `ssc` as in `Fit.with_vcov`, or a list with a `vcov` for each fit; `stage`,
+    the stages of instrumented fits to show, such as `[1, 2]`; `agg`, how to report `sunab()`
+    terms: "att", "period" or "cohort".
+
+    Coefficients: `labels`, a dict from names to labels; `keep`, `drop` and `order`, regular
+    expressions on labels and names ("!" in front negates, "%" tries names only); `group`, a dict
+    from titles to patterns whose coefficients become one row of yes and no.
+
+    Numbers: `coefstat` is "se", "tstat", "pvalue", "confint" (at `level`) or None, below the
+    estimate or, without `se_below`, beside it. `digits` and `digits_stats` are significant digits,
+    or decimals as "r3". `stars` is False, a list of levels, or a dict from marks to levels.
+
+    Other rows: `fitstat`, names as in `Fit.fitstat` ("." is the usual set); `fixef_sizes`;
+    `fixef_group`, True or like `group`; `depvar`; `family` and `se_row`, shown by default when the
+    fits differ in them; `headers` and `extralines`, dicts from titles to a list by column, a dict
+    of spans or a function of the fit; `place`, a dict from a row's title to the section that it
+    ends ("coef", "fixef", "slopes", "stats") or begins ("^coef"); `drop_section`.
+
+    Around the table: `title`, `label` (for cross-references), `notes`, and `style`: "base", "aer",
+    "qje" or a `table_style`. `file` is written in the format of its suffix, as by `Table.save`.
+    All text is escaped, unless it comes from `markup`.
+    """
+    look = table_style(style) if stars is True else table_style(style, stars=stars)
+    names = Labels(labels, look.interaction, look.equals)
+    columns = _stages(selection.entries(fits, vcov, ssc, agg), stage)
+    shown = [entry.fit for entry in columns]
+    if coefstat is not None:
+        choose("coefstat", coefstat, rows.COEFSTATS)
+    if label is not None and not (isinstance(label, str) and re.fullmatch(r"\w[\w:.-]*", label)):
+        raise FixestError(f"label takes letters, digits and _ : . -, as in 'tab:main': {label!r}.")
+    estimates = rows.Estimates(coefstat, se_below, read_digits(digits, "digits"), look.stars)
+    digits_of_stats = read_digits(digits_stats, "digits_stats")
+
+    lines, groups = rows.grouped(selection.lines(shown, names, level), group, len(shown))
+    lines = selection.choose_lines(lines, keep, drop, order)
+    variances = [names.variance(fit._variance.label) for fit in shown]
+    shared = len({fit._variance.label for fit in shown}) == 1
+    facts = _facts(shown, names)
+    if not shared if se_row is None else se_row:
+        facts.insert(0, ("Standard errors", variances))
+    values = {
+        "coef": [*groups, *rows.extra_rows(extralines, shown, names)],
+        "fixef": rows.effect_rows(shown, names, look, fixef_sizes, fixef_group),
+        "slopes": rows.slope_rows(shown, names, look, fixef_sizes),
+        "stats": facts + statistics.fit_rows(fitstat, shown, names),
+    }
+    body = {key: [_row(*own, digits_of_stats, look) for own in values[key]] for key in values}
+    body["coef"][:0] = [row for line in lines for row in estimates.rows(line, len(shown))]
+    _move(body, place)
+
+    footer = estimates.notes(variances[0] if shared else None, level) if look.footer else []
+    remarks = [*footer, *map(as_text, as_list(notes))]
+    sheet = Sheet(
+        columns=[
+            rows.model_number(look.model_format, at) if entry.name is None else entry.name
+            for at, entry in enumerate(columns, 1)
+        ],
+        above=rows.own_headers(headers, shown) + _headers(shown, names, look, depvar, family),
+        sections=_sections(body, look, drop_section),
+        notes=[(look.notes_title, own) for own in remarks[:1]] + remarks[1:],  # type: ignore[operator]
+        title=None if title is None else as_text(title),
+        label=label,
+        style=look,
+    )
+    table = Table(sheet)
+    if file is not None:
+        table.save(file)
+    return table
+
+
+def _stages(found: list[Entry], stage: Any) -> list[Entry]:
+    stages = as_list(stage)
+    if not stages or any(own not in (1, 2) for own in stages):
+        raise FixestError(f"stage must be 1, 2, [1, 2] or [2, 1], not {stage!r}.")
+    return [
+        entry._replace(fit=fit)
+        for entry in found
+        for own in (stages if entry.fit._info.stage == 2 else [2])
+        for fit in (entry.fit.first_stage() if own == 1 else [entry.fit])
+    ]
+
+
+def _headers(
+    fits: list[Fit], labels: Labels, style: TableStyle, depvar: bool, family: bool | None
+) -> list[Row]:
+    infos = [fit._info for fit in fits]
+    outcomes = [labels.variable(info.outcome) for info in infos]
+    found = [rows.spanning(style.depvar_title, outcomes)] if depvar else []
+    found += rows.sample_headers(fits, labels)
+    if any(info.stage == 1 for info in infos):
+        stages = [("", "First", "Second")[info.stage] for info in infos]
+        found.append(rows.spanning("IV stage", stages))
+        # That row tells two-stage from ordinary least squares already.
+        infos = [info for info in infos if info.method != "TSLS"]
+    if len({info.method for info in infos}) > 1 if family is None else family:
+        found.append(Row("Estimator", [Cell(labels.value(fit._info.method)) for fit in fits]))
+    return found
+
+
+def _facts(fits: list[Fit], labels: Labels) -> list[Values]:
+    """What a reader must know to compare the columns: differing weights, and non-convergence."""
+    found: list[Values] = []
+    weights = [fit._info.weights for fit in fits]
+    if len(set(weights)) > 1:
+        found.append(("Weights", [own and labels.variable(own) for own in weights]))
+    if not all(fit._info.converged for fit in fits):
+        found.append(("Converged", ["Yes" if fit._info.converged else "No" for fit in fits]))
+    return found
+
+
+def _row(title: Text, values: list[Any], digits: Digits, style: TableStyle) -> Row:
+    texts = (own if isinstance(own, tuple) else cell_text(own, digits, style) for own in values)
+    return Row(title, [Cell(text) for text in texts])
+
+
+def _move(body: dict[str, list[Row]], place: Any) -> None:
+    """Takes the rows that `place` names to the end or the start of their sections."""
+    places = [*_SECTIONS, *(f"^{name}" for name in _SECTIONS)]
+    for title, where in by_title(place, "place").items():
+        choose("place", where, places)
+        # Rows of coefficients come in pairs, and are moved by `order`.
+        movable = {
+            render(row.label): (section, at)
+            for section in body.values()
+            for at, row in enumerate(section)
+            if not any(cell.decimal for cell in row.cells)
+        }
+        if render(title) not in movable:
+            hint = suggest(render(title), movable)
+            raise FixestError(f"In place, no row is titled {render(title)!r}. {hint}")
+        section, at = movable[render(title)]
+        row, target = section.pop(at), body[where.lstrip("^")]
+        target.insert(0 if where[0] == "^" else len(target), row)
+
+
+def _sections(body: dict[str, list[Row]], style: TableStyle, dropped: Any) -> list[Section]:
+    omitted = [choose("drop_section", name, _SECTIONS) for name in as_list(dropped)]
+    order = ("coef", "stats", "fixef", "slopes") if style.fixef_last else _SECTIONS
+    return [
+        Section(getattr(style, f"{name}_title"), body[name])
+        for name in order
+        if body[name] and name not in omitted
+    ]

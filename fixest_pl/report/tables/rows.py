@@ -1,0 +1,241 @@
+"""The rows of a regression table: headers, coefficients, effects and the user's own lines."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from fixest_pl.errors import FixestError
+from fixest_pl.report.labels import Labels
+from fixest_pl.report.selection import Line, as_list, by_title, matcher, merge_orders
+from fixest_pl.report.tables import statistics
+from fixest_pl.report.tables.numbers import Digits
+from fixest_pl.report.tables.sheet import Cell, Row
+from fixest_pl.report.tables.statistics import Values
+from fixest_pl.report.tables.style import TableStyle
+from fixest_pl.report.text import Text, as_text, fill, join, numeral, render
+from fixest_pl.results import formatting
+from fixest_pl.results.fit import Fit
+
+COEFSTATS = {"se": "std_error", "tstat": "statistic", "pvalue": "p_value", "confint": None}
+_ROMAN = tuple(
+    zip(
+        (1000, 900, 500, 400, 100, 90, 50, 40, 10, 9, 5, 4, 1),
+        ("m", "cm", "d", "cd", "c", "xc", "l", "xl", "x", "ix", "v", "iv", "i"),
+        strict=True,
+    )
+)
+
+
+def model_number(pattern: str, place: int) -> str:
+    """The name of the model at `place`, from 1, after a pattern such as "(1)" or "Model A"."""
+
+    def count(found: re.Match[str]) -> str:
+        text, rest = "", place
+        if found[0] in "iI":
+            for value, letters in _ROMAN:
+                text, rest = text + letters * (rest // value), rest % value
+        while found[0] in "aA" and rest:
+            text, rest = chr(ord("a") + (rest - 1) % 26) + text, (rest - 1) // 26
+        return (text.upper() if found[0].isupper() else text) or str(place)
+
+    return re.sub(r"\b[1iIaA]\b", count, pattern, count=1)
+
+
+def spanning(title: Text, texts: Sequence[Text]) -> Row:
+    """A header in which equal neighbours are one cell."""
+    return Row(title, [Cell(text, len(list(run))) for text, run in itertools.groupby(texts)])
+
+
+def _is_spans(given: Any) -> bool:
+    return isinstance(given, Mapping) and all(type(span) is int for span in given.values())
+
+
+def _per_column(given: Any, fits: Sequence[Fit], what: str) -> list[Any]:
+    """A value for each column: from a list, a dict of spans, a function of the fit, or one value."""
+    if callable(given):
+        return [given(fit) for fit in fits]
+    if isinstance(given, Mapping):
+        if not _is_spans(given) or not all(0 < span <= len(fits) for span in given.values()):
+            raise FixestError(f"In {what}, each span must be from 1 to {len(fits)}: {given!r}.")
+        given = [value for value, span in given.items() for _ in range(span)]
+    if not isinstance(given, list | tuple | range | np.ndarray | pl.Series):
+        return [given] * len(fits)
+    if len(given) != len(fits):
+        raise FixestError(
+            f"{what} has {len(given)} values, but the table has {len(fits)} columns. "
+            "Give one for each column, with None for a blank."
+        )
+    return list(given)
+
+
+def own_headers(given: Any, fits: Sequence[Fit]) -> list[Row]:
+    """One row (a list, or a dict of spans), a list of rows, or a dict of rows by title."""
+    if not given:
+        return []
+    if isinstance(given, Mapping) and not _is_spans(given):
+        rows = list(by_title(given, "headers").items())
+    elif all(isinstance(row, list | tuple | Mapping) for row in as_list(given)):
+        rows = [("", row) for row in as_list(given)]
+    else:
+        rows = [("", given)]
+    return [
+        spanning(title, [as_text(value) for value in _per_column(row, fits, "A row of headers")])
+        for title, row in rows
+    ]
+
+
+def sample_headers(fits: Sequence[Fit], labels: Labels) -> Iterator[Row]:
+    """A row for each variable by which a sample was split."""
+    infos = [fit._info for fit in fits]
+    for split in dict.fromkeys(info.split for info in infos if info.split is not None):
+        samples = [info.sample if info.split == split else None for info in infos]
+        texts = [labels.sample(split, own) for own in samples]
+        yield spanning(labels.variable(split), texts)
+
+
+class Estimates(NamedTuple):
+    """How coefficients are written."""
+
+    coefstat: str | None
+    below: bool
+    digits: Digits
+    stars: Mapping[str, float]
+
+    def _uncertainty(self, numbers: Mapping[str, float]) -> Text:
+        if self.coefstat is None:
+            return ""
+        if (name := COEFSTATS[self.coefstat]) is None:
+            ends = (numeral(self.digits(numbers[end])) for end in ("conf_low", "conf_high"))
+            return "[", join(", ", ends), "]"
+        if name == "p_value" and numbers[name] < 1e-4:
+            text = self.digits(1e-4)
+            text = text.rstrip("0") if float(text) else text[:-1] + "1"
+            return "(<", numeral(text), ")"
+        return "(", numeral(self.digits(numbers[name])), ")"
+
+    def rows(self, line: Line, count: int) -> list[Row]:
+        first, second = [Cell()] * count, [Cell()] * count
+        for place, numbers in line.numbers.items():
+            estimate, more = numeral(self.digits(numbers["estimate"])), self._uncertainty(numbers)
+            stars = formatting.stars(numbers["p_value"], self.stars)
+            first[place] = Cell(estimate, 1, stars, "" if self.below else more, decimal=True)
+            second[place] = Cell(more, decimal=self.coefstat != "confint")
+        rows = [Row(line.label, first), Row("", second)]
+        return rows if self.below and self.coefstat else rows[:1]
+
+    def notes(self, variance: Text | None, level: float) -> list[Text]:
+        """What the brackets and the stars mean. `variance` is the kind that all columns share."""
+        what = {
+            "tstat": "Test statistics in parentheses. ",
+            "pvalue": "p-values in parentheses. ",
+            "confint": f"{100 * level:g}% confidence intervals in brackets. ",
+        }.get(self.coefstat or "", "")
+        errors = "Standard errors in parentheses" if self.coefstat == "se" else "Standard errors"
+        first: Text = what.strip() or (self.coefstat == "se") * f"{errors}."
+        if variance is not None:
+            first = what, errors, ": ", variance, "."
+        legend = ", ".join(f"{mark} p < {level:g}" for mark, level in self.stars.items())
+        return [note for note in (first, legend) if note]
+
+
+def grouped(found: list[Line], group: Any, count: int) -> tuple[list[Line], list[Values]]:
+    """The lines that are in no group, and for each group whether each fit has any of its lines."""
+    rows: list[Values] = []
+    rest = found
+    for title, patterns in by_title(group, "group").items():
+        inside = matcher(patterns, "group")
+        places = {at for line in found if inside(line.label, line.names) for at in line.numbers}
+        rows.append((title, [place in places for place in range(count)]))
+        rest = [line for line in rest if not inside(line.label, line.names)]
+    return rest, rows
+
+
+class _Absorbed(NamedTuple):
+    """An effect, or a slope by an effect, across the fits."""
+
+    name: str
+    label: Text
+    sizes: list[int | None]
+
+    @property
+    def present(self) -> list[bool]:
+        return [size is not None for size in self.sizes]
+
+
+def _absorbed(fits: Sequence[Fit], labels: Labels, slopes: str | None) -> list[_Absorbed]:
+    """The effects, or with a pattern for their labels, the slopes. `a^b` and `b^a` are one."""
+    found: dict[Any, _Absorbed] = {}
+    orders: list[list[Any]] = [[] for _ in fits]
+    for place, fit in enumerate(fits):
+        for effect in fit._info.effects:
+            for slope in effect.slopes if slopes is not None else [""] * effect.intercept:
+                label = labels.effect(effect.name)
+                if slopes is not None:
+                    label = fill(slopes, slope=labels.variable(slope), effect=label)
+                key = slope, *sorted(effect.name.split("^"))
+                own = found.setdefault(key, _Absorbed(effect.name, label, [None] * len(fits)))
+                own.sizes[place] = effect.levels
+                orders[place].append(key)
+    return [found[key] for key in merge_orders(orders)]
+
+
+def _with_sizes(own: _Absorbed, title: Text, style: TableStyle, sizes: bool) -> list[Values]:
+    """A size that all fits share goes into the title; others get a row."""
+    counts = [None if size is None else f"{size:,}" for size in own.sizes]
+    distinct = set(counts) - {None}
+    if not sizes or not distinct:
+        return [(title, own.present)]
+    if len(distinct) == 1:
+        return [((title, f" ({distinct.pop()})"), own.present)]
+    return [(title, own.present), (fill(style.size_format, effect=own.label), counts)]
+
+
+def effect_rows(
+    fits: Sequence[Fit], labels: Labels, style: TableStyle, sizes: bool, group: Any
+) -> list[Values]:
+    """Which fits absorb which effects. With `group=True`, effects that go together share a row."""
+    effects, rows = _absorbed(fits, labels, None), []
+    if group is True:
+        sets: dict[Any, list[_Absorbed]] = {}
+        for own in effects:
+            sets.setdefault(tuple(own.present), []).append(own)
+        effects = []
+        for present, members in sets.items():
+            if len(members) == 1:
+                effects += members
+            else:
+                names = join(", ", (own.label for own in members))
+                rows.append((fill(style.fixef_format, effect=names), list(present)))
+    elif group:
+        for title, patterns in by_title(group, "fixef_group").items():
+            inside = matcher(patterns, "fixef_group")
+            members = [own for own in effects if inside(own.label, [own.name])]
+            counts = [sum(own.present[place] for own in members) for place in range(len(fits))]
+            whole = all(count in (0, len(members)) for count in counts)
+            rows.append((title, ["Partly" if 0 < n < len(members) else n > 0 for n in counts]))
+            # Where a fit has only some of them, their own rows stay to say which.
+            effects = [own for own in effects if not (whole and own in members)]
+    for own in effects:
+        rows += _with_sizes(own, fill(style.fixef_format, effect=own.label), style, sizes)
+    return rows
+
+
+def slope_rows(fits: Sequence[Fit], labels: Labels, style: TableStyle, sizes: bool) -> list[Values]:
+    slopes = _absorbed(fits, labels, style.slopes_format)
+    return [row for own in slopes for row in _with_sizes(own, own.label, style, sizes)]
+
+
+def extra_rows(given: Any, fits: Sequence[Fit], labels: Labels) -> Iterator[Values]:
+    """From a dict by title, names of registered lines and statistics, or a list of both."""
+    for item in statistics.names(given):
+        if isinstance(item, Mapping):
+            for title, values in by_title(item, "extralines").items():
+                yield title, _per_column(values, fits, f"The extra line {render(title)!r}")
+        else:
+            yield from statistics.named_rows(item, fits, labels)
