@@ -1,4 +1,4 @@
-"""What tables and plots share: which fits to show, and which of their coefficients in what order."""
+"""What tables and plots share: the fits to show, and their coefficients in order."""
 
 from __future__ import annotations
 
@@ -137,7 +137,7 @@ def entries(fits: Sequence[Any], vcov: Any, ssc: Any, agg: Any) -> list[Entry]:
 def _shown(fit: Fit, vcov: Any, ssc: Any, view: str | None) -> Fit:
     if vcov is not None or ssc is not None:
         fit = fit.with_vcov(vcov, ssc)
-    if view is None or fit._view is None and "sunab" not in fit._info.formula:
+    if view is None or (fit._view is None and "sunab" not in fit._info.formula):
         return fit
     return Fit(fit._estimate, fit._raw_variance, fit._request, fit._model, fit._kept, view)
 

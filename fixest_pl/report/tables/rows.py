@@ -57,7 +57,7 @@ def _is_spans(given: Any) -> bool:
 
 
 def _per_column(given: Any, fits: Sequence[Fit], what: str) -> list[Any]:
-    """A value for each column: from a list, a dict of spans, a function of the fit, or one value."""
+    """A value for each column: from a list, a dict of spans, a function of the fit, or a value."""
     if callable(given):
         return [given(fit) for fit in fits]
     if isinstance(given, Mapping):
