@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 import polars as pl
 
 from fixest_pl.errors import FixestError, choose, suggest
-from fixest_pl.formula import Coefficient
+from fixest_pl.formula import INTERCEPT, Coefficient
 from fixest_pl.frames.lazy import LazyFit
 from fixest_pl.report.labels import Labels
 from fixest_pl.report.text import Text, as_text, join, render
@@ -198,7 +198,8 @@ def lines(fits: Sequence[Fit], labels: Labels, level: float) -> list[Line]:
             line = found.setdefault(order[-1], Line(join(labels.interaction, factors), {}, {}))
             line.coefficients[place], line.numbers[place] = coefficient, row
         orders.append(order)
-    return [found[key] for key in merge_orders(orders)]
+    merged = (found[key] for key in merge_orders(orders))
+    return sorted(merged, key=lambda line: INTERCEPT not in line.names)
 
 
 def as_list(given: Any) -> list[Any]:

@@ -202,7 +202,7 @@ def _draw(chart: Chart, look: _Look, ax: Any) -> Canvas:
     if look.interval is not None:
         choose("interval", look.interval, ("bars", "band", "both"))
     count, positions = len(chart.series), _positions(chart)
-    rows = round(len(positions) * max(1, count / 2)) * look.horizontal
+    rows = round(len(positions) * (1 + count) / 2) * look.horizontal
     canvas = Canvas(ax, look.horizontal, rows)
     dodge = min(0.18, 0.6 / count) * (look.interval != "band") if look.dodge is None else look.dodge
     gap = dodge * min(np.diff(positions), default=1.0)
@@ -238,9 +238,10 @@ def _series(canvas: Canvas, look: _Look, at: int, places: Any, own: list[points.
         fill = ax.fill_betweenx if canvas.horizontal else ax.fill_between
         fill(places, low, high, gid="band", **band)
     if look.interval in ("bars", "both"):
-        bars = styled(collection, look.interval_style, color=color, linewidth=1.4)
-        draw = ax.hlines if canvas.horizontal else ax.vlines
-        draw(places[free], low[free], high[free], gid="bars", **bars)
+        # One broken line, since a legend looks for room among lines but not among collections.
+        bars = styled(line, look.interval_style, color=color, linewidth=1.4, solid_capstyle="butt")
+        ends = np.column_stack([low, high, np.full(len(own), np.nan)])[free].ravel()
+        ax.plot(*canvas.point(np.repeat(places[free], 3), ends), gid="bars", **bars)
     if look.join:
         ax.plot(*canvas.point(places, estimate), color=color, linewidth=1.2, gid="join")
     marker = _cycled(look.markers, MARKERS, at)

@@ -198,9 +198,8 @@ def _move(body: dict[str, list[Row]], place: Any) -> None:
 
 def _sections(body: dict[str, list[Row]], style: TableStyle, dropped: Any) -> list[Section]:
     omitted = [choose("drop_section", name, _SECTIONS) for name in as_list(dropped)]
+    body = {name: [] if name in omitted else own for name, own in body.items()}
+    if not style.slopes_title:
+        body["fixef"], body["slopes"] = body["fixef"] + body["slopes"], []
     order = ("coef", "stats", "fixef", "slopes") if style.fixef_last else _SECTIONS
-    return [
-        Section(getattr(style, f"{name}_title"), body[name])
-        for name in order
-        if body[name] and name not in omitted
-    ]
+    return [Section(getattr(style, f"{name}_title"), body[name]) for name in order if body[name]]

@@ -21,7 +21,7 @@ def _row(row: Row) -> str:
 
 def _tabular(sheet: Sheet) -> list[str]:
     count, double = len(sheet.columns), sheet.style.double_rules
-    twice = r"\midrule[\lightrulewidth]\addlinespace[-.45ex]\midrule"
+    twice = r"\midrule\midrule"
     lines = [twice if double else r"\toprule"]
     for row in sheet.header:
         rules = [rf"\cmidrule(lr){{{at + 1}-{at + span}}}" for at, span in row.underlined()]

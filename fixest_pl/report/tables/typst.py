@@ -56,11 +56,11 @@ def _table(sheet: Sheet) -> list[str]:
 
 
 def source(sheet: Sheet) -> str:
-    lines = [*_table(sheet), "body"]
+    lines = [*_table(sheet), "block(below: 0.6em, body)" if sheet.notes else "body"]
     if sheet.notes:
         notes = ", ".join(map(_content, sheet.notes))
         lines += [
-            "layout(area => block(width: measure(body, width: area.width).width, above: 0.6em, {",
+            "layout(area => block(width: measure(body, width: area.width).width, {",
             "  set align(left)",
             "  set text(size: 0.85em)",
             f"  ({notes},).join(linebreak())",
