@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from . import analysis as analysis
 from . import glm as glm
+from . import partition as partition
 from . import resample as resample
 from . import vcov as vcov
 
@@ -22,6 +23,8 @@ class UnidentifiedError(Exception):
 class Column:
     def __init__(self, chunks: Sequence[pl.Series]) -> None: ...
     def __len__(self) -> int: ...
+    def fingerprint(self) -> int:
+        """A digest of 1,024 evenly spaced values."""
 
 class Factor:
     """Dense codes for the positions of a sample."""

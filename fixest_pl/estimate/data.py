@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Protocol
 
 import polars as pl
@@ -42,39 +42,53 @@ def _lend(series: pl.Series) -> _engine.Column:
     return _engine.Column([series] if series.n_chunks() == 1 else series.get_chunks())
 
 
-def number_column(series: pl.Series) -> _engine.Column:
-    if type(series.dtype) not in _NUMBERS:
-        if series.dtype.is_temporal():
-            series = series.to_physical()
-        elif series.dtype != pl.Null:
-            check_numeric(series.name, series, "variable")
-        series = series.cast(pl.Float64)
-    return _lend(series)
+def plain_numbers(series: pl.Series) -> pl.Series:
+    """The same numbers in a type that the engine reads."""
+    if type(series.dtype) in _NUMBERS:
+        return series
+    if series.dtype.is_temporal():
+        series = series.to_physical()
+    elif series.dtype != pl.Null:
+        check_numeric(series.name, series, "variable")
+    return series.cast(pl.Float64)
 
 
-def key_column(series: pl.Series) -> _engine.Column:
+def plain_keys(series: pl.Series) -> pl.Series:
+    """Keys that are equal where these are, in a type that the engine reads."""
     if type(series.dtype) in _KEYS:
-        return _lend(series)
+        return series
     if series.dtype.is_nested() or series.dtype == pl.Object:
         raise DataError(
             f"{series.name!r} has type {series.dtype}, which cannot identify groups. "
             "Turn it into numbers or text first."
         )
     series = series.to_physical()
-    if type(series.dtype) not in _KEYS:
-        # Text holds 128-bit integers exactly.
-        series = series.cast(pl.Float64 if series.dtype.is_float() else pl.String)
-    return _lend(series)
+    if type(series.dtype) in _KEYS:
+        return series
+    # Text holds 128-bit integers exactly.
+    return series.cast(pl.Float64 if series.dtype.is_float() else pl.String)
+
+
+def number_column(series: pl.Series) -> _engine.Column:
+    return _lend(plain_numbers(series))
+
+
+def key_column(series: pl.Series) -> _engine.Column:
+    return _lend(plain_keys(series))
 
 
 class Data:
     """One call's columns. Every model of the call, and its fit, shares them."""
 
-    def __init__(self, plan: Plan, source: Source) -> None:
+    def __init__(
+        self, plan: Plan, source: Source, computed: Mapping[str, pl.Series] | None = None
+    ) -> None:
+        """`computed` holds variables that the source's query has computed already."""
         self.plan = plan
         self.source = source
         self.frame = source.read(plan.columns())
-        self.series: dict[str, pl.Series] = {}
+        self.series: dict[str, pl.Series] = dict(computed or {})
+        self._fingerprints: dict[tuple[str, bool], int] = {}
         self.learned: dict[str, Any] = {}
         self._columns: dict[tuple[str, bool], _engine.Column] = {}
         self.subset: pl.Series | None = None
@@ -106,7 +120,21 @@ class Data:
         other = copy.copy(self)
         other.series = {**self.series, variable.name: series}
         other._columns = {k: column for k, column in self._columns.items() if k[0] != variable.name}
+        other._fingerprints = {}
         return other
+
+    def seal(self) -> None:
+        """Notes what the numbers are now, so that `verify` can tell if they change."""
+        numbers = {name: own for name, own in self._columns.items() if not name[1]}
+        self._fingerprints = {name: own.fingerprint() for name, own in numbers.items()}
+
+    def verify(self) -> None:
+        for name, fingerprint in self._fingerprints.items():
+            if name in self._columns and self._columns[name].fingerprint() != fingerprint:
+                raise DataError(
+                    f"{name[0]!r} was changed in place after the fit: the frame shares its memory "
+                    "with a NumPy array. Build the frame from a copy of the array."
+                )
 
     def number(self, variable: Variable) -> _engine.Column:
         return self._column(variable.name, key=False)

@@ -56,11 +56,14 @@ class Design:
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
         self.terms: list[_engine.Term] = []
+        self.contents: list[Block | tuple[Variable, ...]] = []
+        """What each term is: a block, or an outcome and its offsets."""
         self.width = 0
         self._blocks: dict[Term, tuple[Block, int]] = {}
         self._outcomes: dict[tuple[Variable, ...], int] = {}
 
-    def _add(self, term: _engine.Term, width: int) -> int:
+    def _add(self, term: _engine.Term, width: int, content: Block | tuple[Variable, ...]) -> int:
+        self.contents.append(content)
         self.terms.append(term)
         self.width += width
         return self.width - width
@@ -71,7 +74,7 @@ class Design:
             placed = self._blocks.get(term)
             if placed is None:
                 own = block(self.setup, term)
-                placed = self._blocks[term] = own, self._add(own.engine, len(own.coefficients))
+                placed = self._blocks[term] = own, self._add(own.engine, len(own.coefficients), own)
                 if self.width > 256:
                     self._check_size(own)
             own, first = placed
@@ -85,7 +88,7 @@ class Design:
         key, data = (variable, *offsets), self.setup.data
         if key not in self._outcomes:
             term = _engine.Term.column(data.number(variable), data.total(offsets))
-            self._outcomes[key] = self._add(term, 1)
+            self._outcomes[key] = self._add(term, 1, key)
         return self._outcomes[key]
 
     def _check_size(self, latest: Block) -> None:

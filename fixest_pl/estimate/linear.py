@@ -21,7 +21,7 @@ from fixest_pl.estimate.sampling import Setup, absorb
 from fixest_pl.formula import INTERCEPT, Coefficient, Specification
 
 
-class _Model(NamedTuple):
+class Model(NamedTuple):
     spec: Specification
     exogenous: Columns
     instruments: Columns
@@ -68,7 +68,7 @@ class LeastSquares(NamedTuple):
 
     def fit(self, setups: Sequence[Setup]) -> list[list[Estimate | DataError]]:
         designs = [Design(setup) for setup in setups]
-        models = [_lay_out(design) for design in designs]
+        models = [lay_out(design) for design in designs]
         jobs = [
             (absorber, design.terms, [model.request() for model in own])
             for absorber, design, own in zip(absorb(setups), designs, models, strict=True)
@@ -80,14 +80,14 @@ class LeastSquares(NamedTuple):
         ]
 
     def _attempt(
-        self, setup: Setup, model: _Model, triangle: _engine.Triangle
+        self, setup: Setup, model: Model, triangle: _engine.Triangle
     ) -> Estimate | DataError:
         try:
-            return self._estimate(setup, model, triangle)
+            return self.estimate(setup, model, triangle)
         except DataError as error:
             return error
 
-    def _estimate(self, setup: Setup, model: _Model, triangle: _engine.Triangle) -> Estimate:
+    def estimate(self, setup: Setup, model: Model, triangle: _engine.Triangle) -> Estimate:
         stages, collinear = _stages(model, triangle)
         blocks = model.endogenous.blocks + model.exogenous.blocks
         method, kappa = "OLS", 1.0
@@ -104,14 +104,14 @@ class LeastSquares(NamedTuple):
         )
 
 
-def _lay_out(design: Design) -> list[_Model]:
+def lay_out(design: Design) -> list[Model]:
     specs, plan = design.setup.specs, design.setup.data.plan
     # Regressors come first, so that those of several outcomes share their panels.
     sides = [
         [design.columns(side) for side in (s.terms, s.instruments, s.endogenous)] for s in specs
     ]
     return [
-        _Model(
+        Model(
             spec,
             exogenous,
             instruments,
@@ -122,7 +122,7 @@ def _lay_out(design: Design) -> list[_Model]:
     ]
 
 
-def _stages(model: _Model, triangle: _engine.Triangle) -> tuple[Stages, tuple[str, ...]]:
+def _stages(model: Model, triangle: _engine.Triangle) -> tuple[Stages, tuple[str, ...]]:
     """Where each kind of column is, and the names of the collinear ones."""
     names = model.exogenous.coefficients + model.instruments.coefficients
     first, leading, independent = len(model.exogenous.numbers), len(names), triangle.independent
@@ -135,7 +135,7 @@ def _stages(model: _Model, triangle: _engine.Triangle) -> tuple[Stages, tuple[st
     ), collinear
 
 
-def _check_instruments(model: _Model, triangle: _engine.Triangle, stages: Stages) -> None:
+def _check_instruments(model: Model, triangle: _engine.Triangle, stages: Stages) -> None:
     first = len(model.exogenous.numbers)
     for block in model.instruments.blocks:
         places = range(first, first := first + len(block.coefficients))

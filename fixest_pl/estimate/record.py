@@ -95,6 +95,7 @@ class Estimate(NamedTuple):
                 "keep: it is lean, was loaded or unpickled, or was fitted in partitions. Fit the "
                 "model again in memory, without lean=True."
             )
+        self.live.setup.data.verify()
         return self.live
 
 

@@ -90,7 +90,7 @@ def absorb(setups: Sequence[Setup]) -> list[_engine.Absorber]:
 def set_up(data: Data, bounds: Bounds | None = None) -> list[Setup]:
     """The samples of all models. A group whose outcomes all lie at one of `bounds` is dropped."""
     if data.height == 0:
-        raise DataError("The data have no rows. Check the filters that come before the fit.")
+        raise no_rows({}, {})
     plan, cuts = data.plan, parts(data)
     bounds = bounds if plan.options.drops_infinite else None
     setups, failures = [], []
@@ -99,18 +99,32 @@ def set_up(data: Data, bounds: Bounds | None = None) -> list[Setup]:
         weighted = _weighted(data, complete)
         samples = _samples(data, spec, weighted, bounds)
         for place, (part, sample) in enumerate(zip(cuts, samples, strict=True)):
-            left_out = {
-                "subset": data.height - len(part.rows) if part.label is None else 0,
-                "missing values": len(part.rows) - len(complete[place]),
-                "zero weights": len(complete[place]) - len(weighted[place]),
-            }
+            left_out = _left_out(data, part, complete[place], weighted[place])
             setup = Setup(data, sample, models, part, place, left_out)
             if len(sample):
                 setups.append(setup)
             else:
-                failures.append((part, _why_empty(setup, missing)))
+                failures.append((part, no_rows(setup.dropped, _gaps(part.rows, missing))))
     skip_parts(failures, any_left=bool(setups))
     return setups
+
+
+def usable_rows(data: Data) -> tuple[_engine.Rows, dict[str, int], dict[str, int]]:
+    """A single model's rows before any group is removed, with the counts that `no_rows` takes."""
+    cuts = parts(data)
+    [(_, complete, missing)] = _groups(data, cuts, by_outcome=False)
+    [rows] = _weighted(data, complete)
+    return rows, _left_out(data, cuts[0], complete[0], rows), _gaps(cuts[0].rows, missing)
+
+
+def _left_out(
+    data: Data, part: Part, complete: _engine.Rows, weighted: _engine.Rows
+) -> dict[str, int]:
+    return {
+        "subset": data.height - len(part.rows) if part.label is None else 0,
+        "missing values": len(part.rows) - len(complete),
+        "zero weights": len(complete) - len(weighted),
+    }
 
 
 def skip_parts(failures: Sequence[tuple[Part, DataError]], *, any_left: bool) -> None:
@@ -189,14 +203,15 @@ def _samples(
     )
 
 
-def _why_empty(setup: Setup, missing: dict[str, _engine.Column]) -> DataError:
-    rows = setup.part.rows
-    left = {name: len(_engine.keep_complete([rows], [own])[0]) for name, own in missing.items()}
-    return no_rows(setup.dropped, {name: len(rows) - count for name, count in left.items()})
+def _gaps(rows: _engine.Rows, columns: dict[str, _engine.Column]) -> dict[str, int]:
+    left = {name: len(_engine.keep_complete([rows], [own])[0]) for name, own in columns.items()}
+    return {name: len(rows) - count for name, count in left.items()}
 
 
 def no_rows(dropped: dict[str, int], gaps: dict[str, int]) -> DataError:
     """The error for an empty sample, from the rows dropped by reason and missing by variable."""
+    if not dropped:
+        return DataError("The data have no rows. Check the filters that come before the fit.")
     counts = ", ".join(f"{count:,} for {reason}" for reason, count in dropped.items())
     if "singletons" in dropped or "perfectly fitted groups" in dropped:
         remedy = 'The effects fit every row perfectly: use coarser ones, or fixef_rm="none".'

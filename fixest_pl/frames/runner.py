@@ -14,6 +14,7 @@ from fixest_pl.estimate.record import Estimate, Estimator
 from fixest_pl.estimate.sampling import Setup, set_up
 from fixest_pl.formula import Formula, parse
 from fixest_pl.inference.specification import Request, request
+from fixest_pl.inputs import source
 from fixest_pl.results.fit import Fit, finish
 from fixest_pl.results.fits import Fits
 
@@ -32,11 +33,9 @@ class Recipe(NamedTuple):
         plan = plan._replace(numbers=plan.numbers + asked.numbers, keys=plan.keys + asked.keys)
         return Job(self, plan, asked)
 
-    def refit(self, text: str, options: Options, data: Source | Any) -> Fit | Fits:
+    def refit(self, text: str, options: Options, data: Any) -> Fit | Fits:
         """The same estimator with another formula or other options."""
-        from fixest_pl.frames.inputs import source
-
-        own = data if hasattr(data, "extend") and hasattr(data, "read") else source(data)
+        own = source(data)
         formula = parse(text, dialect=self.formula.dialect)
         return Recipe(formula, self.estimator, options).bind(own.schema).fit(own)
 
@@ -58,6 +57,7 @@ class Job(NamedTuple):
 
     def fit_setups(self, setups: Sequence[Setup]) -> Fit | Fits:
         fits = pipeline.run(self.recipe.estimator, setups, self._finish)
+        setups[0].data.seal()
         return Fits(fits) if self.plan.multiple else fits[0]
 
     def coef(self, setups: Sequence[Setup]) -> Any:

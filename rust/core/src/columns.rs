@@ -130,6 +130,21 @@ impl Column {
         matches!(self.chunks.first(), Some(Chunk { values: Values::Text(_), .. }))
     }
 
+    /// A digest of evenly spaced values. Arrow columns can wrap memory that their owner goes on
+    /// to change, and a fit reads its columns again long after it is made.
+    pub fn fingerprint(&self) -> u64 {
+        const PROBES: usize = 1024;
+        if self.is_text() {
+            return 0;
+        }
+        let rows = Rows::Listed((0..self.len as u32).step_by(self.len / PROBES + 1).collect());
+        let mut keys = vec![0; rows.len()];
+        self.keys(&rows, 0..rows.len(), &mut keys);
+        keys.iter().zip(0u64..).fold(0, |sum: u64, (&key, at)| {
+            sum.wrapping_add((key as u64).rotate_left(at as u32).wrapping_mul(2 * at + 1))
+        })
+    }
+
     /// The rows that are neither null, NaN nor infinite; `None` if all are.
     pub fn present(&self) -> Option<&Mask> {
         // Not `get_or_init`: a thread that waits inside a parallel scan may steal a job that

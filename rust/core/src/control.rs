@@ -19,9 +19,15 @@ pub type Result<T> = std::result::Result<T, Error>;
 pub struct Control {
     cancelled: AtomicBool,
     progress: Mutex<(&'static str, usize)>,
+    listen: Option<Box<dyn Fn() -> bool + Send + Sync>>,
 }
 
 impl Control {
+    /// For a caller that does not wait apart: `stop` is asked at every step.
+    pub fn asking(stop: impl Fn() -> bool + Send + Sync + 'static) -> Self {
+        Self { listen: Some(Box::new(stop)), ..Self::default() }
+    }
+
     pub fn cancel(&self) {
         self.cancelled.store(true, Ordering::Relaxed);
     }
@@ -38,6 +44,9 @@ impl Control {
     pub fn step(&self, stage: &'static str) -> Result<()> {
         if let Ok(mut progress) = self.progress.lock() {
             *progress = (stage, progress.1 + 1);
+        }
+        if self.listen.as_ref().is_some_and(|stop| stop()) {
+            self.cancel();
         }
         self.check()
     }

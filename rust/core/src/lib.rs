@@ -19,6 +19,7 @@ pub mod graph;
 pub mod lanes;
 pub mod linear;
 pub mod parallel;
+pub mod partition;
 pub mod resample;
 pub mod rows;
 pub mod sample;

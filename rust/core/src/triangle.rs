@@ -9,9 +9,8 @@
 use std::sync::Arc;
 
 use crate::dense::Matrix;
-use crate::lanes::panels;
-use crate::within::{Combination, View, Within};
-use crate::{Control, LANES, Result};
+use crate::within::{Combination, Within};
+use crate::{Control, Result};
 
 /// A pivot under this share of its diagonal has lost too many digits to be used as it is.
 const TRUSTED: f64 = 1e-5;
@@ -42,6 +41,20 @@ impl Triangle {
         droppable: usize,
         tolerance: f64,
         control: &Control,
+    ) -> Result<Self> {
+        let cross =
+            |left: &[Combination], right: &[Combination]| within.cross(left, right, control);
+        Self::measuring(within.clone(), gram, columns, droppable, tolerance, cross)
+    }
+
+    /// Like `new`, for rows that are elsewhere: `cross` stands for `Within::cross`.
+    pub fn measuring(
+        within: Arc<Within>,
+        gram: &Matrix,
+        columns: Vec<usize>,
+        droppable: usize,
+        tolerance: f64,
+        cross: impl Fn(&[Combination], &[Combination]) -> Result<Matrix>,
     ) -> Result<Self> {
         let size = columns.len();
         let mut gram = gram.select(&columns, &columns);
@@ -80,7 +93,13 @@ impl Triangle {
                 floors[j] =
                     floor(&within, columns[j], &combine(&columns, basis.column(j)), tolerance);
             }
-            measure(&within, &columns, &basis, &suspects, &mut gram, control)?;
+            let all: Vec<_> = (0..size).map(|j| combine(&columns, basis.column(j))).collect();
+            let changed: Vec<_> = suspects.iter().map(|&j| all[j].clone()).collect();
+            let found = cross(&changed, &all)?;
+            for (at, &j) in suspects.iter().enumerate() {
+                (0..size)
+                    .for_each(|i| (gram[(i, j)], gram[(j, i)]) = (found[(at, i)], found[(at, i)]));
+            }
         }
         unreachable!("the last round has no suspects")
     }
@@ -115,38 +134,4 @@ fn floor(within: &Within, column: usize, residual: &[(usize, f64)], tolerance: f
     let error = |c: usize| ROUNDING * ROUNDING * within.spreads[c].raw + solver * solver * scale(c);
     let errors = residual.iter().map(|&(c, multiple)| multiple * multiple * error(c));
     errors.sum::<f64>().max(tolerance * tolerance * scale(column))
-}
-
-/// Takes the cross-products of the `changed` columns of `basis` with all of its columns.
-fn measure(
-    within: &Within,
-    columns: &[usize],
-    basis: &Matrix,
-    changed: &[usize],
-    gram: &mut Matrix,
-    control: &Control,
-) -> Result<()> {
-    let all = (0..columns.len()).map(|j| combine(columns, basis.column(j)));
-    let mut view: Vec<Combination> =
-        changed.iter().map(|&j| combine(columns, basis.column(j))).collect();
-    let front = panels(changed.len());
-    view.resize(front * LANES, Vec::new());
-    view.extend(all);
-    let view = View::new(&view);
-    let found = within.fold_gram(
-        &view,
-        view.panels(),
-        |sums, block, rows| {
-            let weights = within.absorber.weights(block);
-            (0..front).for_each(|panel| sums.add_panel(rows, weights, panel, front));
-        },
-        control,
-    )?;
-    for (at, &j) in changed.iter().enumerate() {
-        for i in 0..columns.len() {
-            let product = found.entry(at, front * LANES + i);
-            (gram[(i, j)], gram[(j, i)]) = (product, product);
-        }
-    }
-    Ok(())
 }

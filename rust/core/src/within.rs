@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use multiversion::multiversion;
 
-use crate::absorb::{Absorber, Request, Source};
+use crate::absorb::{Absorber, Moments, Request, Source};
 use crate::dense::Matrix;
 use crate::design::{Design, Scratch, Term};
 use crate::gram::{Gram, Panels};
@@ -26,6 +26,18 @@ pub struct Spread {
     pub mean: f64,
     pub centred: f64,
     pub raw: f64,
+}
+
+impl Spread {
+    /// Those of a panel, from its moments around `centre`.
+    pub fn of(centre: Lanes, moments: Moments, total_weight: f64) -> [Self; LANES] {
+        std::array::from_fn(|lane| {
+            let (sum, squares) = (moments.sum.0[lane], moments.squares.0[lane]);
+            let mean = centre.0[lane] + sum / total_weight;
+            let centred = (squares - sum / total_weight * sum).max(0.0);
+            Self { mean, centred, raw: centred + total_weight * mean * mean }
+        })
+    }
 }
 
 pub struct Within {
@@ -157,19 +169,7 @@ impl Within {
         starts: &[Vec<Lanes>],
         control: &Control,
     ) -> Result<Self> {
-        let total_weight = match &absorber.weights {
-            None => absorber.len() as f64,
-            Some(weights) => {
-                let segments = parallel::segments(weights.len(), 0);
-                let sum = |rows| {
-                    weights[rows as Range<usize>]
-                        .chunks(64)
-                        .map(|w| w.iter().sum::<f64>())
-                        .sum::<f64>()
-                };
-                parallel::map(segments, sum).iter().sum()
-            }
-        };
+        let total_weight = absorber.total_weight();
         let (mut shifts, mut coefficients, mut spreads) = (Vec::new(), Vec::new(), Vec::new());
         let mut iterations = 0;
         for panel in 0..design.panels() {
@@ -181,12 +181,7 @@ impl Within {
             let start = starts.get(panel).map(Vec::as_slice);
             let request = Request { tolerance, start, batch: design.panels() - panel };
             let found = absorber.project(source, centre - shift, request, control)?;
-            spreads.extend((0..LANES).map(|lane| {
-                let (sum, squares) = (found.moments.sum.0[lane], found.moments.squares.0[lane]);
-                let mean = centre.0[lane] + sum / total_weight;
-                let centred = (squares - sum / total_weight * sum).max(0.0);
-                Spread { mean, centred, raw: centred + total_weight * mean * mean }
-            }));
+            spreads.extend(Spread::of(centre, found.moments, total_weight));
             shifts.push(shift);
             coefficients.push(found.coefficients);
             iterations = iterations.max(found.iterations);
@@ -292,6 +287,26 @@ impl Within {
         Ok(self
             .fold_gram(&View::all(design), design.panels(), step, control)?
             .symmetric(design.width()))
+    }
+
+    /// The weighted cross-products of a few combinations with any number of others.
+    pub fn cross(
+        &self,
+        left: &[Combination],
+        right: &[Combination],
+        control: &Control,
+    ) -> Result<Matrix> {
+        let front = panels(left.len());
+        let mut columns = left.to_vec();
+        columns.resize(front * LANES, Vec::new());
+        columns.extend_from_slice(right);
+        let view = View::new(&columns);
+        let step = |sums: &mut Gram, block, rows: &mut Panels| {
+            let weights = self.absorber.weights(block);
+            (0..front).for_each(|panel| sums.add_panel(rows, weights, panel, front));
+        };
+        let found = self.fold_gram(&view, view.panels(), step, control)?;
+        Ok(Matrix::from_fn(left.len(), right.len(), |i, j| found.entry(i, front * LANES + j)))
     }
 
     /// The demeaned values of some combinations, each as long as the sample.

@@ -65,6 +65,10 @@ impl PyColumn {
         Ok(Self(Arc::new(Column::new(&arrays).map_err(raise)?)))
     }
 
+    fn fingerprint(&self) -> u64 {
+        self.0.fingerprint()
+    }
+
     fn __len__(&self) -> usize {
         self.0.len()
     }

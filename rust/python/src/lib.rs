@@ -7,6 +7,7 @@ mod glm;
 mod linear;
 #[cfg(target_os = "linux")]
 mod memory;
+mod partition;
 mod resample;
 mod runtime;
 mod sample;
@@ -22,9 +23,10 @@ fn _engine(module: &Bound<'_, PyModule>) -> PyResult<()> {
     arrow::register(module)?;
     sample::register(module)?;
     linear::register(module)?;
-    let parts: [(&str, Register); 4] = [
+    let parts: [(&str, Register); 5] = [
         ("vcov", vcov::register),
         ("glm", glm::register),
+        ("partition", partition::register),
         ("resample", resample::register),
         ("analysis", analysis::register),
     ];

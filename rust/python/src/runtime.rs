@@ -99,6 +99,31 @@ pub fn run<T: Send>(
     outcome.map_err(|_| FixestError::new_err(bug))?.map_err(raise)
 }
 
+/// Carries a Python exception out through the core, which knows only that it was interrupted.
+#[derive(Clone, Default)]
+pub struct Callbacks(Arc<Mutex<Option<PyErr>>>);
+
+impl Callbacks {
+    pub fn call<T>(&self, f: impl FnOnce(Python<'_>) -> PyResult<T>) -> fixest_core::Result<T> {
+        Python::attach(f).map_err(|error| {
+            *self.0.lock().unwrap_or_else(PoisonError::into_inner) = Some(error);
+            Error::Interrupted
+        })
+    }
+}
+
+/// Runs, on this thread, a job that calls back into Python for its work on the rows.
+pub fn run_here<T: Send>(
+    py: Python<'_>,
+    job: impl FnOnce(&Callbacks, &Control) -> fixest_core::Result<T> + Send,
+) -> PyResult<T> {
+    let callbacks = Callbacks::default();
+    let listener = callbacks.clone();
+    let control = Control::asking(move || listener.call(|py| py.check_signals()).is_err());
+    let outcome = run(py, 0, |_| job(&callbacks, &control));
+    callbacks.0.lock().unwrap_or_else(PoisonError::into_inner).take().map_or(outcome, Err)
+}
+
 #[derive(Default)]
 struct Watch {
     /// A `fixest_pl.progress.Watcher`.

@@ -3,6 +3,8 @@
 //! This is a crate of its own so that faer's generic code is compiled once, and not at every
 //! change to the core.
 
+pub mod inverse;
+
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::linalg::cholesky::llt::factor::LltRegularization;
 use faer::sparse::linalg::cholesky::{

@@ -29,9 +29,9 @@ use self::solver::{Problem, Solver};
 use self::table::Table;
 use crate::design::Scratch;
 use crate::factor::GroupSums;
-use crate::lanes::{add_to, scale_rows};
+use crate::lanes::scale_rows;
 use crate::parallel::{self, BLOCK};
-use crate::sample::Sample;
+use crate::sample::{Effect, Sample};
 use crate::{Control, Error, Lanes, Result};
 
 /// Writes a panel's values for a block of positions.
@@ -45,6 +45,23 @@ const NOISE: f64 = 1e-12;
 pub struct Moments {
     pub sum: Lanes,
     pub squares: Lanes,
+}
+
+impl Moments {
+    pub fn check(&self) -> Result<()> {
+        if self.squares.sum().is_finite() {
+            return Ok(());
+        }
+        Err(Error::Data("A column's values are too large to be squared. Rescale it.".into()))
+    }
+}
+
+/// The goal for a panel's squared residual. Its scale is what the lead leaves of the sum of
+/// `squares`, so that large effects do not loosen the solve.
+pub fn threshold(squares: Lanes, explained: Lanes, tolerance: f64) -> Lanes {
+    squares.zip(explained, |all, lead| {
+        (tolerance * tolerance * (all - lead).abs()).max(NOISE * NOISE * all.max(lead))
+    })
 }
 
 /// How well, and from where, to solve.
@@ -63,6 +80,15 @@ pub struct Projection {
     pub iterations: usize,
 }
 
+/// Which effect is eliminated exactly.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Lead {
+    Largest,
+    First,
+    /// None. The first effect only cuts the rows into runs, and its coefficients stay zero.
+    Idle,
+}
+
 pub struct Absorber {
     pub sample: Arc<Sample>,
     pub weights: Option<Arc<Vec<f64>>>,
@@ -72,6 +98,7 @@ pub struct Absorber {
     /// For each component, its Gram–Schmidt loadings on the earlier ones of its effect.
     loadings: Vec<Vec<Vec<f64>>>,
     inverse: Vec<f64>,
+    lead: Lead,
     lead_size: usize,
     grouping: Option<Arc<Grouping>>,
     system: Option<Box<dyn Elimination + Send>>,
@@ -82,19 +109,29 @@ impl Absorber {
     /// An absorber under the sample's own weights.
     pub fn new(sample: Arc<Sample>, settings: Settings) -> Self {
         let weights = sample.weights.clone();
-        Self::build(sample, weights, None, Solver::new(settings))
+        Self::build(sample, weights, None, Solver::new(settings), Lead::Largest)
+    }
+
+    /// The absorber of one partition of the rows, whose effects keep the sample's order.
+    pub fn for_partition(sample: Arc<Sample>, settings: Settings, lead: Lead) -> Self {
+        let weights = sample.weights.clone();
+        Self::build(sample, weights, None, Solver::new(settings), lead)
     }
 
     /// The same effects under other weights, which replace the sample's and may be zero. The
     /// order of the rows and the preconditioner carry over.
     pub fn reweighted(&self, weights: Option<Arc<Vec<f64>>>) -> Self {
-        Self::build(self.sample.clone(), weights, self.grouping.clone(), self.solver.reweighted())
+        self.rebuild(self.sample.clone(), weights)
     }
 
     /// Like `reweighted`, for a sample that differs from this one in its weights alone.
     pub fn for_sample(&self, sample: Arc<Sample>) -> Self {
         let weights = sample.weights.clone();
-        Self::build(sample, weights, self.grouping.clone(), self.solver.reweighted())
+        self.rebuild(sample, weights)
+    }
+
+    fn rebuild(&self, sample: Arc<Sample>, weights: Option<Arc<Vec<f64>>>) -> Self {
+        Self::build(sample, weights, self.grouping.clone(), self.solver.reweighted(), self.lead)
     }
 
     fn build(
@@ -102,11 +139,13 @@ impl Absorber {
         weights: Option<Arc<Vec<f64>>>,
         mut grouping: Option<Arc<Grouping>>,
         solver: Solver,
+        role: Lead,
     ) -> Self {
         let mut effects: Vec<_> = sample.effects.iter().enumerate().collect();
-        effects.sort_by_key(|(_, e)| {
-            Reverse(e.factor.levels() * (usize::from(e.intercept) + e.slopes.len()))
-        });
+        if role == Lead::Largest {
+            let width = |effect: &Effect| usize::from(effect.intercept) + effect.slopes.len();
+            effects.sort_by_key(|(_, effect)| Reverse(effect.factor.levels() * width(effect)));
+        }
         let row_weights = weights.as_ref().map(|weights| &weights[..]);
         let (mut components, mut loadings, mut norm) = (Vec::new(), Vec::new(), Vec::new());
         for (effect, own) in effects {
@@ -117,10 +156,13 @@ impl Absorber {
                 norm.extend(part.norm);
             }
         }
-        let inverse = invert(&norm);
+        let mut inverse = invert(&norm);
         let leads = components.iter().take_while(|c| c.effect == components[0].effect).count();
         let (lead, rest) = components.split_at(leads);
         let lead_size = rest.first().map_or(norm.len(), |first| first.offset);
+        if role == Lead::Idle {
+            inverse[..lead_size].fill(0.0);
+        }
         let system = (!rest.is_empty()).then(|| -> Box<dyn Elimination + Send> {
             let rest = rest.iter().map(|c| Component { offset: c.offset - lead_size, ..c.clone() });
             let rest: Vec<_> = rest.collect();
@@ -133,7 +175,18 @@ impl Absorber {
                 grouping.get_or_insert_with(|| Arc::new(Grouping::new(&lead[0].factor, &rest)));
             Box::new(Grouped::new(grouping.clone(), lead, &rest, &weights, lead_inverse, shape))
         });
-        Self { sample, weights, components, loadings, inverse, lead_size, grouping, system, solver }
+        Self {
+            sample,
+            weights,
+            components,
+            loadings,
+            inverse,
+            lead: role,
+            lead_size,
+            grouping,
+            system,
+            solver,
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -173,6 +226,17 @@ impl Absorber {
         self.components.iter().any(|component| component.values.is_none())
     }
 
+    pub fn total_weight(&self) -> f64 {
+        let Some(weights) = &self.weights else { return self.len() as f64 };
+        let sum = |block: Range<usize>| {
+            let (rows, left) = weights[block].as_chunks::<{ crate::LANES }>();
+            rows.iter().fold(Lanes::ZERO, |sum, &row| sum + Lanes(row)).sum()
+                + left.iter().sum::<f64>()
+        };
+        let segments = parallel::segments(weights.len(), 0);
+        parallel::map(segments, |rows| parallel::blocks(rows).map(sum).sum::<f64>()).iter().sum()
+    }
+
     pub fn weights(&self, block: Range<usize>) -> Option<&[f64]> {
         self.weights.as_ref().map(|weights| &weights[block])
     }
@@ -186,10 +250,7 @@ impl Absorber {
         control: &Control,
     ) -> Result<Projection> {
         let (sums, moments) = self.sums(source, centre, control)?;
-        if !moments.squares.sum().is_finite() {
-            let remedy = "A column's values are too large to be squared. Rescale it.";
-            return Err(Error::Data(remedy.into()));
-        }
+        moments.check()?;
         let threshold = self.threshold(&sums, moments.squares, request.tolerance);
         let (coefficients, iterations) = match self.settings().method {
             Method::Lsmr if self.system.is_some() => lsmr::solve(self, source, threshold, control)?,
@@ -239,15 +300,15 @@ impl Absorber {
         Ok((total, moments))
     }
 
-    /// The goal for the squared residual of a panel with these `sums` and sum of `squares`: its
-    /// scale is what the lead leaves of it, so that large effects do not loosen the solve.
+    /// The `threshold` of a panel with these `sums` and sum of `squares`.
     pub fn threshold(&self, sums: &[Lanes], squares: Lanes, tolerance: f64) -> Lanes {
+        threshold(squares, self.explained(sums), tolerance)
+    }
+
+    /// The part of a panel's sum of squares that the lead explains.
+    pub fn explained(&self, sums: &[Lanes]) -> Lanes {
         let lead = sums[..self.lead_size].iter().zip(&self.inverse);
-        let explained =
-            lead.fold(Lanes::ZERO, |total, (&sum, &inverse)| total + sum * inverse * sum);
-        squares.zip(explained, |all, lead| {
-            (tolerance * tolerance * (all - lead).abs()).max(NOISE * NOISE * all.max(lead))
-        })
+        lead.fold(Lanes::ZERO, |total, (&sum, &inverse)| total + sum * inverse * sum)
     }
 
     /// Solves D'WD c = `sums`. Returns c and the number of iterations.
@@ -258,23 +319,31 @@ impl Absorber {
         request: Request,
         control: &Control,
     ) -> Result<(Vec<Lanes>, usize)> {
-        let (lead, rest) = sums.split_at_mut(self.lead_size);
-        scale_rows(lead, &self.inverse);
+        self.fit_lead(&mut sums);
         let Some(system) = self.system() else { return Ok((sums, 0)) };
-        let mut rhs: Vec<Lanes> = system.spread(lead).into_iter().map(|spread| -spread).collect();
-        add_to(&mut rhs, rest);
+        let rhs = self.reduced_rhs(&sums);
+        let (lead, rest) = sums.split_at_mut(self.lead_size);
         match request.start {
             Some(start) => rest.copy_from_slice(&start[self.lead_size..]),
             None => rest.fill(Lanes::ZERO),
         }
         let problem = Problem { rhs: &rhs, threshold, batch: request.batch };
         let iterations = self.solver.solve(system, &problem, rest, control)?;
-        // A coefficient that no row informs must not keep a value from other weights.
-        let idle =
-            rest.iter_mut().zip(&system.shape().inverse).filter(|(_, inverse)| **inverse == 0.0);
-        idle.for_each(|(coefficient, _)| *coefficient = Lanes::ZERO);
         system.back_substitute(rest, lead);
         Ok((sums, iterations))
+    }
+
+    /// Turns the lead's part of `sums` into its coefficients if it were the only effect.
+    pub fn fit_lead(&self, sums: &mut [Lanes]) {
+        scale_rows(&mut sums[..self.lead_size], &self.inverse);
+    }
+
+    /// b₁ − C'A⁻¹b₀, from sums that `fit_lead` has seen.
+    pub fn reduced_rhs(&self, sums: &[Lanes]) -> Vec<Lanes> {
+        let (lead, rest) = sums.split_at(self.lead_size);
+        let mut rhs = self.system().map_or_else(Vec::new, |system| system.spread(lead));
+        rhs.iter_mut().zip(rest).for_each(|(spread, &sum)| *spread = sum - *spread);
+        rhs
     }
 
     /// Takes the effects' fit off the rows of `block`.

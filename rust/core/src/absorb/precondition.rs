@@ -16,7 +16,7 @@ use crate::{LANES, Lanes};
 /// Up to this size a dense factor is the cheapest.
 pub const DENSE: usize = 512;
 /// A pivot under this share of its level's weight marks a null direction.
-const NULL_PIVOT: f64 = 1e-9;
+pub const NULL_PIVOT: f64 = 1e-9;
 
 pub enum Preconditioner {
     Jacobi,
@@ -38,7 +38,7 @@ fn edges<'a>(upper: &'a Sparse, shape: &'a Shape) -> impl Iterator<Item = (u32, 
 }
 
 /// Marks the heaviest level of each connected component.
-fn grounded(upper: &Sparse, shape: &Shape) -> Vec<bool> {
+pub fn grounded(upper: &Sparse, shape: &Shape) -> Vec<bool> {
     let mut sets = DisjointSets::new(shape.size());
     edges(upper, shape).for_each(|(a, b, _)| sets.join(a as usize, b as usize));
     let mut heaviest: Vec<usize> = (0..shape.size()).collect();

@@ -155,6 +155,9 @@ impl Cliques {
     }
 
     fn push(&mut self, factor: f64, members: &[(u32, f64)]) {
+        if factor == 0.0 {
+            return;
+        }
         if let [(index, value)] = *members {
             self.diagonal[index as usize] += factor * value * value;
             return;

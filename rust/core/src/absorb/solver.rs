@@ -138,6 +138,10 @@ impl Solver {
         x: &mut [Lanes],
         control: &Control,
     ) -> Result<usize> {
+        // A coefficient that no row informs must not keep a value from other weights.
+        let idle =
+            x.iter_mut().zip(&system.shape().inverse).filter(|(_, inverse)| **inverse == 0.0);
+        idle.for_each(|(coefficient, _)| *coefficient = Lanes::ZERO);
         if self.settings.method == Method::Map {
             return projections::solve(system, problem, x, &self.settings, control);
         }
@@ -164,7 +168,7 @@ impl Solver {
             Method::Auto
                 if !fresh && system.explicit_cost().is_some_and(|cost| cost <= 3 * batch) =>
             {
-                Ok(exact(system, None, 0)?.unwrap_or(stage))
+                Ok(exact(system, None, 1 << 22)?.unwrap_or(stage))
             }
             _ => Ok(stage),
         }

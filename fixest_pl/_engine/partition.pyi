@@ -1,0 +1,96 @@
+"""Fits in partitions. A panel of four columns crosses as an array with four lanes to a row."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from . import (
+    Absorber,
+    Column,
+    Factor,
+    Scores,
+    Settings,
+    Term,
+    Triangle,
+    Within,
+    _Combination,
+    _Floats,
+)
+
+_Compressed: TypeAlias = tuple[_Floats, NDArray[np.uint32], NDArray[np.uintp]]
+"""The upper triangle of a sparse matrix by rows: values, columns, and the rows' starts."""
+
+class Part:
+    """One partition's absorber. If it `eliminates`, its first effect is the lead."""
+
+    def __init__(
+        self,
+        count: int,
+        effects: Sequence[tuple[Factor, bool, Sequence[Column]]],
+        weights: Column | None,
+        copies: Column | None,
+        eliminates: bool,
+    ) -> None: ...
+    def norm(self) -> _Floats: ...
+    def centres(self, terms: Sequence[Term]) -> _Floats: ...
+    def reduce(
+        self, terms: Sequence[Term], centres: _Floats, shifted: bool
+    ) -> tuple[list[_Floats], _Floats, float]:
+        """Each panel's right-hand side; three rows of moments for each; the total weight."""
+
+    def apply(self, x: _Floats) -> _Floats: ...
+    def explicit(self, utmost: bool) -> _Compressed | None: ...
+    def sampled(self) -> _Compressed | None: ...
+    def complete(
+        self, terms: Sequence[Term], centres: _Floats, shifted: bool, solved: Sequence[_Floats]
+    ) -> Within: ...
+
+class Solver:
+    def __init__(
+        self,
+        settings: Settings,
+        norm: _Floats,
+        effects: Sequence[tuple[int, int]],
+        graphs: Sequence[tuple[int, int]],
+        laplacian: bool,
+        previous: Solver | None,
+    ) -> None: ...
+    def solve(
+        self,
+        system: Any,
+        rhs: _Floats,
+        moments: _Floats,
+        start: _Floats,
+        tolerance: float,
+        batch: int,
+    ) -> tuple[_Floats, int]: ...
+
+def factor(codes: Column, levels: int) -> Factor:
+    """A factor with the given codes; levels that no row has are kept."""
+
+def order(factor: Factor) -> NDArray[np.uint32]: ...
+def gram(within: Within) -> _Floats: ...
+def cross(
+    within: Within, left: Sequence[_Combination], right: Sequence[_Combination]
+) -> _Floats: ...
+def scores(
+    within: Within, basis: Sequence[_Combination], residual: _Combination | _Floats
+) -> Scores: ...
+def cluster_sums(scores: Scores, clusters: Factor) -> _Floats: ...
+def outline(
+    absorber: Absorber,
+    terms: Sequence[Term],
+    centres: _Floats,
+    moments: _Floats,
+    total_weight: float,
+    iterations: int,
+) -> Within: ...
+def triangle(
+    outline: Within,
+    gram: _Floats,
+    request: tuple[Sequence[int], int],
+    tolerance: float,
+    cross: Callable[[Any, Any], _Floats],
+) -> Triangle: ...

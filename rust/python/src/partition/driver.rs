@@ -1,0 +1,171 @@
+//! The steps that run once for all partitions, and call back into Python for sums over them.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use fixest_core::absorb::reduced::{Effort, Reduced, Shape, invert};
+use fixest_core::absorb::solver::{Problem, Solver};
+use fixest_core::absorb::sparse::Sparse;
+use fixest_core::absorb::{Moments, threshold};
+use fixest_core::dense::Matrix;
+use fixest_core::triangle::Triangle;
+use fixest_core::within::{Combination, Spread, Within};
+use fixest_core::{Lanes, Result};
+use numpy::{PyReadonlyArray1, PyReadonlyArray2};
+use pyo3::prelude::*;
+
+use super::{Array, lanes, rows};
+use crate::convert::Table;
+use crate::linear::{PyAbsorber, PySettings, PyTerm, PyTriangle, PyWithin, design};
+use crate::runtime::{Callbacks, raise, run_here};
+
+/// Up to this size the reduced system is written out at once: one pass, and no more after it.
+const DIRECT: usize = 2048;
+
+type Compressed<'py> =
+    (PyReadonlyArray1<'py, f64>, PyReadonlyArray1<'py, u32>, PyReadonlyArray1<'py, usize>);
+
+/// The sum of the partitions' reduced systems, as a `fixest_pl.partitioned.absorb.System`.
+struct Summed<'a> {
+    system: &'a Py<PyAny>,
+    shape: &'a Shape,
+    callbacks: &'a Callbacks,
+}
+
+fn sparse((values, indices, starts): Compressed<'_>) -> Sparse {
+    let values = values.as_array().to_vec();
+    Sparse { starts: starts.as_array().to_vec(), indices: indices.as_array().to_vec(), values }
+}
+
+impl Reduced for Summed<'_> {
+    fn shape(&self) -> &Shape {
+        self.shape
+    }
+
+    fn apply(&self, x: &[Lanes]) -> Result<Vec<Lanes>> {
+        self.callbacks.call(|py| {
+            lanes(&self.system.bind(py).call_method1("apply", (rows(py, x)?,))?.extract()?)
+        })
+    }
+
+    fn explicit(&self, effort: Effort) -> Result<Option<Sparse>> {
+        self.callbacks.call(|py| {
+            let found =
+                self.system.bind(py).call_method1("explicit", (effort == Effort::Utmost,))?;
+            Ok(found.extract::<Option<Compressed>>()?.map(sparse))
+        })
+    }
+
+    fn sampled(&self) -> Result<Sparse> {
+        self.callbacks
+            .call(|py| Ok(sparse(self.system.bind(py).call_method0("sampled")?.extract()?)))
+    }
+
+    fn explicit_cost(&self) -> Option<usize> {
+        (self.shape.size() <= DIRECT).then_some(0)
+    }
+}
+
+#[pyclass(frozen, name = "Solver", module = "fixest_pl._engine")]
+struct PySolver(Solver, Shape);
+
+#[pymethods]
+impl PySolver {
+    #[new]
+    fn new(
+        settings: PySettings,
+        norm: PyReadonlyArray1<'_, f64>,
+        effects: Vec<(usize, usize)>,
+        graphs: Vec<(usize, usize)>,
+        laplacian: bool,
+        previous: Option<&PySolver>,
+    ) -> Self {
+        let ranges = |ends: Vec<(usize, usize)>| -> Vec<Range<usize>> {
+            ends.into_iter().map(|(start, end)| start..end).collect()
+        };
+        let norm = norm.as_array().to_vec();
+        let (effects, graphs) = (ranges(effects), ranges(graphs));
+        let shape = Shape { inverse: invert(&norm), norm, effects, graphs, laplacian };
+        Self(
+            previous.map_or_else(|| Solver::new(settings.0), |solver| solver.0.reweighted()),
+            shape,
+        )
+    }
+
+    #[allow(clippy::too_many_arguments)]
+    fn solve<'py>(
+        &self,
+        py: Python<'py>,
+        system: Py<PyAny>,
+        rhs: Array<'_>,
+        moments: Array<'_>,
+        start: Array<'_>,
+        tolerance: f64,
+        batch: usize,
+    ) -> PyResult<(Table<'py>, usize)> {
+        let (rhs, moments, mut x) = (lanes(&rhs)?, lanes(&moments)?, lanes(&start)?);
+        Moments { sum: moments[0], squares: moments[1] }.check().map_err(raise)?;
+        let problem =
+            Problem { rhs: &rhs, threshold: threshold(moments[1], moments[2], tolerance), batch };
+        let iterations = run_here(py, |callbacks, control| {
+            let system = Summed { system: &system, shape: &self.1, callbacks };
+            if x.is_empty() { Ok(0) } else { self.0.solve(&system, &problem, &mut x, control) }
+        })?;
+        Ok((rows(py, &x)?, iterations))
+    }
+}
+
+/// A `Within` without rows that knows the columns' spreads over all partitions.
+#[pyfunction]
+fn outline(
+    absorber: PyAbsorber,
+    terms: Vec<PyTerm>,
+    centres: Array<'_>,
+    moments: Array<'_>,
+    total_weight: f64,
+    iterations: usize,
+) -> PyResult<PyWithin> {
+    let (shifts, moments) = (lanes(&centres)?, lanes(&moments)?);
+    let spreads = shifts.iter().zip(moments.chunks(3)).flat_map(|(&centre, own)| {
+        Spread::of(centre, Moments { sum: own[0], squares: own[1] }, total_weight)
+    });
+    Ok(PyWithin(Arc::new(Within {
+        design: design(&absorber.0, terms),
+        absorber: absorber.0,
+        coefficients: vec![Vec::new(); shifts.len()],
+        spreads: spreads.collect(),
+        shifts,
+        total_weight,
+        iterations,
+    })))
+}
+
+fn matrix(array: PyReadonlyArray2<'_, f64>) -> Matrix {
+    let array = array.as_array();
+    Matrix::from_fn(array.nrows(), array.ncols(), |i, j| array[(i, j)])
+}
+
+#[pyfunction]
+fn triangle(
+    py: Python<'_>,
+    outline: PyWithin,
+    gram: PyReadonlyArray2<'_, f64>,
+    request: (Vec<usize>, usize),
+    tolerance: f64,
+    cross: Py<PyAny>,
+) -> PyResult<PyTriangle> {
+    let gram = matrix(gram);
+    run_here(py, |callbacks, _| {
+        let cross = |left: &[Combination], right: &[Combination]| {
+            callbacks.call(|py| Ok(matrix(cross.bind(py).call1((left, right))?.extract()?)))
+        };
+        Triangle::measuring(outline.0, &gram, request.0, request.1, tolerance, cross)
+            .map(PyTriangle)
+    })
+}
+
+pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    module.add_class::<PySolver>()?;
+    module.add_function(wrap_pyfunction!(outline, module)?)?;
+    module.add_function(wrap_pyfunction!(triangle, module)?)
+}

@@ -1,0 +1,31 @@
+//! Fits in partitions: `worker` has the steps on one partition's rows, and `driver` the solver
+//! and the algebra on their sums. Panels cross as arrays whose last axis has four lanes.
+
+mod driver;
+mod worker;
+
+use fixest_core::{LANES, Lanes};
+use numpy::{PyReadonlyArrayDyn, PyUntypedArrayMethods};
+use pyo3::exceptions::PyValueError;
+use pyo3::prelude::*;
+
+use crate::convert::{Table, table};
+
+type Array<'py> = PyReadonlyArrayDyn<'py, f64>;
+
+fn lanes(array: &Array<'_>) -> PyResult<Vec<Lanes>> {
+    if array.shape().last() != Some(&LANES) || !array.is_c_contiguous() {
+        return Err(PyValueError::new_err("expected contiguous rows of four lanes"));
+    }
+    Ok(array.as_slice()?.as_chunks().0.iter().map(|&row| Lanes(row)).collect())
+}
+
+fn rows<'py>(py: Python<'py>, lanes: &[Lanes]) -> PyResult<Table<'py>> {
+    let values = lanes.iter().flat_map(|lanes| lanes.0).collect();
+    table(py, fixest_core::dense::Matrix { rows: lanes.len(), columns: LANES, values })
+}
+
+pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    worker::register(module)?;
+    driver::register(module)
+}

@@ -1,0 +1,205 @@
+//! The steps that run on one partition.
+
+use std::sync::Arc;
+
+use fixest_core::absorb::Absorber;
+use fixest_core::absorb::reduced::Effort;
+use fixest_core::absorb::sparse::Sparse;
+use fixest_core::dense::Matrix;
+use fixest_core::factor::Factor;
+use fixest_core::partition::{self, Origin};
+use fixest_core::rows::Rows;
+use fixest_core::sample::{Effect, Removal, Sample};
+use fixest_core::scores::{Residual, Scores};
+use fixest_core::within::Combination;
+use fixest_core::{LANES, parallel, vcov};
+use numpy::PyReadonlyArray1;
+use pyo3::prelude::*;
+
+use super::{Array, lanes, rows};
+use crate::arrow::{PyColumn, columns};
+use crate::convert::{Table, Vector, owned, table, vector};
+use crate::linear::{PyScores, PyTerm, PyWithin, design};
+use crate::runtime::run;
+use crate::sample::PyFactor;
+
+type Compressed<'py> = (Vector<'py>, Vector<'py, u32>, Vector<'py, usize>);
+
+fn compressed(py: Python<'_>, matrix: Sparse) -> Compressed<'_> {
+    (vector(py, matrix.values), vector(py, matrix.indices), vector(py, matrix.starts))
+}
+
+#[pyclass(frozen, module = "fixest_pl._engine")]
+struct Part(Arc<Absorber>);
+
+#[pymethods]
+impl Part {
+    #[new]
+    fn new(
+        py: Python<'_>,
+        count: usize,
+        effects: Vec<(PyFactor, bool, Vec<PyColumn>)>,
+        weights: Option<PyColumn>,
+        copies: Option<PyColumn>,
+        eliminates: bool,
+    ) -> PyResult<Self> {
+        let effects = effects.into_iter().map(|(factor, intercept, slopes)| Effect {
+            factor: factor.0,
+            intercept,
+            slopes: columns(slopes),
+        });
+        let (effects, all) = (effects.collect(), Arc::new(Rows::All(count)));
+        run(py, count, |_| {
+            let [weights, copies] =
+                [weights, copies].map(|own| own.map(|own| Arc::new(own.0.gather(&all))));
+            let removal = Removal { frequency: copies.is_some(), ..Removal::default() };
+            let sample =
+                Sample { rows: all, weights, effects, removal, singletons: 0, at_bound: 0 };
+            let mut absorber = partition::absorber(sample, eliminates);
+            if copies.is_some() {
+                absorber.sample =
+                    Arc::new(Sample { weights: copies, ..Sample::clone(&absorber.sample) });
+            }
+            Ok(Self(Arc::new(absorber)))
+        })
+    }
+
+    fn norm<'py>(&self, py: Python<'py>) -> Vector<'py> {
+        vector(py, self.0.system().map_or_else(Vec::new, |system| system.shape().norm.clone()))
+    }
+
+    fn centres<'py>(&self, py: Python<'py>, terms: Vec<PyTerm>) -> PyResult<Table<'py>> {
+        let design = design(&self.0, terms);
+        rows(py, &(0..design.panels()).map(|panel| design.centre(panel)).collect::<Vec<_>>())
+    }
+
+    fn reduce<'py>(
+        &self,
+        py: Python<'py>,
+        terms: Vec<PyTerm>,
+        centres: Array<'_>,
+        shifted: bool,
+    ) -> PyResult<(Vec<Table<'py>>, Table<'py>, f64)> {
+        let (design, centres) = (design(&self.0, terms), lanes(&centres)?);
+        let origin = Origin { centres: &centres, shifted };
+        let (found, weight) = run(py, self.0.len() * design.width(), |control| {
+            Ok((partition::reduce(&self.0, &design, &origin, control)?, self.0.total_weight()))
+        })?;
+        let moments =
+            found.iter().flat_map(|own| [own.moments.sum, own.moments.squares, own.explained]);
+        let rhs = found.iter().map(|own| rows(py, &own.rhs)).collect::<PyResult<_>>()?;
+        Ok((rhs, rows(py, &moments.collect::<Vec<_>>())?, weight))
+    }
+
+    fn apply<'py>(&self, py: Python<'py>, x: Array<'_>) -> PyResult<Table<'py>> {
+        let x = lanes(&x)?;
+        let apply =
+            || self.0.system().map_or(Ok(Vec::new()), |own| own.apply(&x[..own.shape().size()]));
+        rows(py, &run(py, self.0.len(), |_| apply())?)
+    }
+
+    fn explicit<'py>(&self, py: Python<'py>, utmost: bool) -> PyResult<Option<Compressed<'py>>> {
+        let effort = if utmost { Effort::Utmost } else { Effort::Modest };
+        let found = run(py, self.0.len(), |_| {
+            self.0.system().map_or(Ok(None), |own| own.explicit(effort))
+        })?;
+        Ok(found.map(|matrix| compressed(py, matrix)))
+    }
+
+    fn sampled<'py>(&self, py: Python<'py>) -> PyResult<Option<Compressed<'py>>> {
+        let found =
+            run(py, self.0.len(), |_| self.0.system().map(|own| own.sampled()).transpose())?;
+        Ok(found.map(|matrix| compressed(py, matrix)))
+    }
+
+    fn complete(
+        &self,
+        py: Python<'_>,
+        terms: Vec<PyTerm>,
+        centres: Array<'_>,
+        shifted: bool,
+        solved: Vec<Array<'_>>,
+    ) -> PyResult<PyWithin> {
+        let (design, centres) = (design(&self.0, terms), lanes(&centres)?);
+        let solved = solved.iter().map(lanes).collect::<PyResult<Vec<_>>>()?;
+        let solved: Vec<_> = solved.iter().map(Vec::as_slice).collect();
+        let origin = Origin { centres: &centres, shifted };
+        run(py, self.0.len() * design.width(), |control| {
+            let within = partition::complete(self.0.clone(), design, &origin, &solved, control)?;
+            Ok(PyWithin(Arc::new(within)))
+        })
+    }
+}
+
+#[pyfunction]
+fn factor(py: Python<'_>, codes: PyColumn, levels: usize) -> PyResult<PyFactor> {
+    let all = Rows::All(codes.0.len());
+    run(py, all.len(), |_| {
+        let narrow = parallel::build(all.len(), |block, out: &mut [u32]| {
+            let mut keys = [0; parallel::BLOCK];
+            codes.0.keys(&all, block, &mut keys[..out.len()]);
+            out.iter_mut().zip(keys).for_each(|(out, key)| *out = key as u32);
+        });
+        Ok(PyFactor(Arc::new(Factor::with_levels(narrow, levels))))
+    })
+}
+
+#[pyfunction]
+fn order<'py>(py: Python<'py>, factor: PyFactor) -> PyResult<Vector<'py, u32>> {
+    Ok(vector(py, run(py, factor.0.len(), |_| Ok(factor.0.order()))?))
+}
+
+#[pyfunction]
+fn gram<'py>(py: Python<'py>, within: PyWithin) -> PyResult<Table<'py>> {
+    table(py, run(py, within.0.len() * within.0.design.width(), |control| within.0.gram(control))?)
+}
+
+#[pyfunction]
+fn cross<'py>(
+    py: Python<'py>,
+    within: PyWithin,
+    left: Vec<Combination>,
+    right: Vec<Combination>,
+) -> PyResult<Table<'py>> {
+    table(
+        py,
+        run(py, within.0.len() * right.len(), |control| within.0.cross(&left, &right, control))?,
+    )
+}
+
+#[pyfunction]
+fn scores(
+    within: PyWithin,
+    basis: Vec<Combination>,
+    residual: &Bound<'_, PyAny>,
+) -> PyResult<PyScores> {
+    let residual = match residual.extract::<PyReadonlyArray1<'_, f64>>() {
+        Ok(values) => Residual::Stored(Arc::new(owned(&values, within.0.len())?)),
+        Err(_) => Residual::Combination(residual.extract()?),
+    };
+    Ok(PyScores(Scores { within: within.0, basis, residual }))
+}
+
+#[pyfunction]
+fn cluster_sums<'py>(
+    py: Python<'py>,
+    scores: &PyScores,
+    clusters: PyFactor,
+) -> PyResult<Table<'py>> {
+    let (levels, width) = (clusters.0.levels(), scores.0.width());
+    let sums = run(py, scores.work(), |control| {
+        let sums = vcov::cluster_sums(&scores.0, &clusters.0, control)?;
+        Ok(Matrix::from_fn(levels, width, |level, j| sums[j / LANES][level].0[j % LANES]))
+    })?;
+    table(py, sums)
+}
+
+pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    module.add_class::<Part>()?;
+    module.add_function(wrap_pyfunction!(factor, module)?)?;
+    module.add_function(wrap_pyfunction!(order, module)?)?;
+    module.add_function(wrap_pyfunction!(gram, module)?)?;
+    module.add_function(wrap_pyfunction!(cross, module)?)?;
+    module.add_function(wrap_pyfunction!(scores, module)?)?;
+    module.add_function(wrap_pyfunction!(cluster_sums, module)?)
+}
