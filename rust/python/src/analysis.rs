@@ -1,16 +1,20 @@
 //! Analysis of the fixed effects themselves.
 
+use fixest_core::absorb::{Absorber, Settings};
 use fixest_core::dense::Matrix;
 use fixest_core::factor::Factor;
 use fixest_core::graph;
-use numpy::PyReadonlyArray2;
+use fixest_core::graph::leave_out::{Unit, connected_set};
+use fixest_core::graph::noise::Noise;
+use fixest_core::graph::refit::{Form, Refit, flattened};
+use numpy::{PyReadonlyArray1, PyReadonlyArray2};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 
-use crate::convert::{Table, Vector, table, vector};
-use crate::linear::PyAbsorber;
+use crate::convert::{Table, Vector, owned, table, vector};
+use crate::linear::{PyAbsorber, PyScores};
 use crate::runtime::run;
-use crate::sample::PyFactor;
+use crate::sample::{PyFactor, PySample};
 
 fn borrowed(factors: &[PyFactor]) -> Vec<&Factor> {
     factors.iter().map(|factor| &*factor.0).collect()
@@ -43,7 +47,129 @@ fn solve<'py>(
     parts.map(|(values, columns)| table(py, Matrix { rows, columns, values })).collect()
 }
 
+#[pyfunction]
+fn leave_out_set<'py>(
+    py: Python<'py>,
+    workers: PyFactor,
+    firms: PyFactor,
+    copies: Option<PyReadonlyArray1<'py, f64>>,
+    whole_workers: bool,
+) -> PyResult<Vector<'py, bool>> {
+    let copies = copies.map(|copies| owned(&copies, workers.0.len())).transpose()?;
+    let unit = if whole_workers { Unit::Worker } else { Unit::Row };
+    let kept = run(py, workers.0.len(), |control| {
+        connected_set(&workers.0, &firms.0, copies.as_deref(), unit, control)
+    })?;
+    Ok(vector(py, kept))
+}
+
+#[pyfunction]
+fn null_effects(py: Python<'_>, sample: PySample) -> PyResult<Table<'_>> {
+    let found = run(py, sample.0.len(), |control| {
+        let absorber = Absorber::new(sample.0, Settings::default());
+        Ok(flattened(&absorber, &graph::normal::null_panel(&absorber, control)?))
+    })?;
+    table(py, found)
+}
+
+#[pyclass(frozen, name = "Noise", module = "fixest_pl._engine")]
+struct PyNoise(Noise);
+
+#[pymethods]
+impl PyNoise {
+    #[new]
+    fn new(
+        scale: PyReadonlyArray1<'_, f64>,
+        clusters: Option<PyFactor>,
+        seed: Option<u64>,
+    ) -> Self {
+        let clusters = clusters.map(|clusters| clusters.0);
+        Self(Noise { scale: scale.as_array().to_vec(), clusters, seed })
+    }
+}
+
+#[pyclass(frozen, name = "Refit", module = "fixest_pl._engine")]
+struct PyRefit(Refit);
+
+fn matrix(values: &PyReadonlyArray2<'_, f64>) -> Matrix {
+    let values = values.as_array();
+    Matrix::from_fn(values.nrows(), values.ncols(), |row, column| values[[row, column]])
+}
+
+fn form(name: &str) -> PyResult<Form> {
+    match name {
+        "products" => Ok(Form::Products),
+        "sensitivity" => Ok(Form::Sensitivity),
+        _ => Err(PyValueError::new_err(format!("unknown form {name}"))),
+    }
+}
+
+#[pymethods]
+impl PyRefit {
+    #[new]
+    fn new(
+        py: Python<'_>,
+        scores: PyScores,
+        columns: Vec<usize>,
+        bread: PyReadonlyArray2<'_, f64>,
+        influence: PyReadonlyArray2<'_, f64>,
+    ) -> PyResult<Self> {
+        let (bread, influence) = (matrix(&bread), matrix(&influence));
+        run(py, scores.work(), |_| Ok(Self(Refit::new(scores.0, columns, bread, influence))))
+    }
+
+    fn at_estimate<'py>(
+        &self,
+        py: Python<'py>,
+        name: &str,
+        effects: Vec<usize>,
+    ) -> PyResult<Vector<'py>> {
+        let form = form(name)?;
+        let found = run(py, self.0.rows(), |control| self.0.at_estimate(form, &effects, control))?;
+        Ok(vector(py, found))
+    }
+
+    fn at_draws<'py>(
+        &self,
+        py: Python<'py>,
+        name: &str,
+        effects: Vec<usize>,
+        noise: &PyNoise,
+        first: usize,
+        panels: usize,
+    ) -> PyResult<Table<'py>> {
+        let form = form(name)?;
+        let found = run(py, self.0.rows() * panels, |control| {
+            self.0.at_draws(form, &effects, &noise.0, first..first + panels, control)
+        })?;
+        table(py, found)
+    }
+
+    fn effects<'py>(&self, py: Python<'py>, noise: &PyNoise, panel: usize) -> PyResult<Table<'py>> {
+        table(py, run(py, self.0.rows(), |control| self.0.effects(&noise.0, panel, control))?)
+    }
+
+    fn freedom(&self, py: Python<'_>, effects: Vec<usize>) -> PyResult<Vec<f64>> {
+        run(py, self.0.rows(), |control| self.0.freedom(&effects, control))
+    }
+
+    fn leverages<'py>(
+        &self,
+        py: Python<'py>,
+        panels: usize,
+        seed: u64,
+    ) -> PyResult<[Vector<'py>; 2]> {
+        let work = self.0.rows() * panels;
+        let found = run(py, work, |control| self.0.leverages(panels, seed, control))?;
+        Ok(found.map(|values| vector(py, values)))
+    }
+}
+
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    module.add_class::<PyNoise>()?;
+    module.add_class::<PyRefit>()?;
     module.add_function(wrap_pyfunction!(components, module)?)?;
+    module.add_function(wrap_pyfunction!(leave_out_set, module)?)?;
+    module.add_function(wrap_pyfunction!(null_effects, module)?)?;
     module.add_function(wrap_pyfunction!(solve, module)?)
 }

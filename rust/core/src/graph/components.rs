@@ -30,7 +30,7 @@ pub fn components(factors: &[&Factor]) -> Vec<Vec<u32>> {
 }
 
 /// The number of each level's set, in the order that `components` describes.
-pub(super) fn numbered(sets: &mut DisjointSets, factor: &Factor) -> Vec<u32> {
+fn numbered(sets: &mut DisjointSets, factor: &Factor) -> Vec<u32> {
     let roots: Vec<usize> = (0..factor.levels()).map(|level| sets.find(level)).collect();
     let mut sizes = vec![(0, NONE); roots.len()];
     for ((&root, count), first) in roots.iter().zip(&factor.counts).zip(factor.first_positions()) {

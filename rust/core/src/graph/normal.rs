@@ -1,6 +1,9 @@
 //! The effects' normal equations, D'WD c = r, for right-hand sides given level by level.
 
-use crate::absorb::{Absorber, Request};
+use rand::Rng;
+
+use super::noise::generator;
+use crate::absorb::{Absorber, Request, Source};
 use crate::{Control, Error, LANES, Lanes, Result};
 
 /// One solution for a panel `rhs`, in the absorber's own order, that lies in the range of D'WD.
@@ -49,4 +52,31 @@ pub fn solve(
         }
     }
     Ok(())
+}
+
+/// Four random solutions of Dc = 0, of size about 1: directions that the data cannot tell apart.
+/// Each is what is lost of random coefficients when they are estimated from their own fit.
+pub fn null_panel(absorber: &Absorber, control: &Control) -> Result<Vec<Lanes>> {
+    let (mut random, mut start) = (generator(0, 0), vec![Lanes::ZERO; absorber.inverse().len()]);
+    let weights = absorber.weights(0..absorber.len());
+    let weight = weights.map_or(1.0, |weights| weights.iter().sum::<f64>() / weights.len() as f64);
+    for component in &absorber.components {
+        // A common part, since the levels' own draws average out over a large component.
+        let common = Lanes::from_fn(|_| random.random_range(1.0..2.0));
+        for (at, &count) in component.range().zip(&component.factor.counts) {
+            let spread = (f64::from(count) * weight * absorber.inverse()[at]).sqrt();
+            let unit = if component.values.is_some() && spread > 0.0 { spread } else { 1.0 };
+            start[at] = (common + Lanes::from_fn(|_| random.random_range(-1.0..1.0))) * unit;
+        }
+    }
+    let source: Source = &|block, _, out| {
+        out.fill(Lanes::ZERO);
+        absorber.subtract(&start, block, out);
+    };
+    let request = Request { tolerance: 1e-12, start: None, batch: 64 };
+    let (sums, moments) = absorber.sums(source, Lanes::ZERO, control)?;
+    let threshold = absorber.threshold(&sums, moments.squares, request.tolerance);
+    let (mut null, _) = absorber.solve(sums, threshold, request, control)?;
+    crate::lanes::add_to(&mut null, &start);
+    Ok(null)
 }
