@@ -14,10 +14,10 @@ def components(factors: Sequence[Factor]) -> list[NDArray[np.uint32]]:
     """For each factor, each level's connected component: 0 is the one with the most rows."""
 
 def solve(absorber: Absorber, rhs: Sequence[_Floats]) -> list[_Floats]:
-    """One solution, not normalised, of D'WD c = rhs for effects without slopes.
+    """One solution, not normalised, of D'WD c = rhs.
 
-    Both hold a (count, levels) array for each effect of the sample, for `count` systems. Each
-    right-hand side must lie in the range of D'WD, as a sum of rows of D does.
+    Both hold a (count, levels) array for each part of `Within.effects`, in one flat list, for
+    `count` systems. Each right-hand side must lie in the range of D'WD, as a sum of rows of D does.
     """
 
 def leave_out_set(

@@ -6,7 +6,8 @@ use fixest_core::factor::Factor;
 use fixest_core::graph;
 use fixest_core::graph::leave_out::{Unit, connected_set};
 use fixest_core::graph::noise::Noise;
-use fixest_core::graph::refit::{Form, Refit, flattened};
+use fixest_core::graph::normal::{flattened, null_panel};
+use fixest_core::graph::refit::{Form, Refit};
 use numpy::{PyReadonlyArray1, PyReadonlyArray2};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
@@ -34,17 +35,27 @@ fn solve<'py>(
     rhs: Vec<PyReadonlyArray2<'py, f64>>,
 ) -> PyResult<Vec<Table<'py>>> {
     let rows = rhs.first().map_or(0, |first| first.as_array().nrows());
-    let levels = || absorber.0.sample.effects.iter().map(|effect| effect.factor.levels());
-    if !rhs.iter().map(|part| part.as_array().dim()).eq(levels().map(|levels| (rows, levels))) {
-        return Err(PyValueError::new_err("expected a (count, levels) array for each effect"));
+    let effects = absorber.0.sample.effects.iter();
+    let parts = effects.flat_map(|own| {
+        std::iter::repeat_n(own.factor.levels(), usize::from(own.intercept) + own.slopes.len())
+    });
+    let widths: Vec<usize> = parts.collect();
+    let rhs: Vec<_> = rhs.iter().map(PyReadonlyArray2::as_array).collect();
+    if !rhs.iter().map(|part| part.dim()).eq(widths.iter().map(|&levels| (rows, levels))) {
+        return Err(PyValueError::new_err("expected a (count, levels) array for each part"));
     }
-    let mut values: Vec<Vec<f64>> =
-        rhs.iter().map(|part| part.as_array().iter().copied().collect()).collect();
+    let values = (0..rows).flat_map(|row| rhs.iter().flat_map(move |part| part.row(row).to_vec()));
+    let mut values = Matrix { rows, columns: widths.iter().sum(), values: values.collect() };
     run(py, absorber.0.len() * rows, |control| {
-        graph::normal::solve(&absorber.0, &mut values, rows, control)
+        graph::normal::solve(&absorber.0, &mut values, control)
     })?;
-    let parts = values.into_iter().zip(levels());
-    parts.map(|(values, columns)| table(py, Matrix { rows, columns, values })).collect()
+    let mut start = 0;
+    let solutions = widths.into_iter().map(|levels| {
+        let part = Matrix::from_fn(rows, levels, |row, level| values.row(row)[start + level]);
+        start += levels;
+        table(py, part)
+    });
+    solutions.collect()
 }
 
 #[pyfunction]
@@ -67,7 +78,7 @@ fn leave_out_set<'py>(
 fn null_effects(py: Python<'_>, sample: PySample) -> PyResult<Table<'_>> {
     let found = run(py, sample.0.len(), |control| {
         let absorber = Absorber::new(sample.0, Settings::default());
-        Ok(flattened(&absorber, &graph::normal::null_panel(&absorber, control)?))
+        Ok(flattened(&absorber, &null_panel(&absorber, control)?))
     })?;
     table(py, found)
 }

@@ -4,7 +4,8 @@ use rand::Rng;
 
 use super::noise::generator;
 use crate::absorb::{Absorber, Request, Source};
-use crate::{Control, Error, LANES, Lanes, Result};
+use crate::dense::Matrix;
+use crate::{Control, LANES, Lanes, Result};
 
 /// One solution for a panel `rhs`, in the absorber's own order, that lies in the range of D'WD.
 pub fn solve_panel(
@@ -19,37 +20,34 @@ pub fn solve_panel(
     Ok(absorber.solve(rhs, threshold, request, control)?.0)
 }
 
-/// Replaces each right-hand side by a solution. `values[effect]` holds `count` vectors of that
-/// effect's levels, one after the other.
-pub fn solve(
-    absorber: &Absorber,
-    values: &mut [Vec<f64>],
-    count: usize,
-    control: &Control,
-) -> Result<()> {
-    if absorber.components.iter().any(|component| component.values.is_some()) {
-        return Err(Error::Data("This needs fixed effects without varying slopes.".into()));
-    }
-    for first in (0..count).step_by(LANES) {
+/// Replaces each row of `values`, a right-hand side in the layout of `flattened`, by a solution.
+pub fn solve(absorber: &Absorber, values: &mut Matrix, control: &Control) -> Result<()> {
+    // A component is a combination of its effect's raw columns, and so is its right-hand side.
+    let mixes = absorber.components.iter().map(|component| {
+        let mut ones = vec![0.0; values.columns];
+        ones[component.range()].fill(1.0);
+        let earlier = absorber.components.iter().filter(|other| other.effect < component.effect);
+        let start: usize = earlier.map(|other| other.factor.levels()).sum();
+        (start, absorber.by_effect(&ones).swap_remove(component.effect))
+    });
+    let mixes: Vec<_> = mixes.collect();
+    for first in (0..values.rows).step_by(LANES) {
         control.step("solving for the fixed effects")?;
-        let lanes = 0..LANES.min(count - first);
-        let mut rhs = vec![Lanes::ZERO; absorber.inverse().len()];
-        for component in &absorber.components {
-            let (own, levels) = (&mut rhs[component.range()], component.factor.levels());
+        let lanes = 0..LANES.min(values.rows - first);
+        let mut rhs = vec![Lanes::ZERO; values.columns];
+        for (component, (start, mix)) in absorber.components.iter().zip(&mixes) {
             for lane in lanes.clone() {
-                let given = &values[component.effect][(first + lane) * levels..];
-                own.iter_mut().zip(given).for_each(|(own, &given)| own.0[lane] = given);
+                let raw = values.row(first + lane)[*start..].chunks(component.factor.levels());
+                for (multiples, raw) in mix.iter().zip(raw) {
+                    for (level, own) in rhs[component.range()].iter_mut().enumerate() {
+                        own.0[lane] += multiples[level] * raw[level];
+                    }
+                }
             }
         }
-        let request = absorber.request((count - first).div_ceil(LANES));
-        let solution = solve_panel(absorber, rhs, request, control)?;
-        for component in &absorber.components {
-            let (own, levels) = (&solution[component.range()], component.factor.levels());
-            for lane in lanes.clone() {
-                let out = &mut values[component.effect][(first + lane) * levels..];
-                out.iter_mut().zip(own).for_each(|(out, own)| *out = own.0[lane]);
-            }
-        }
+        let request = absorber.request((values.rows - first).div_ceil(LANES));
+        let solution = flattened(absorber, &solve_panel(absorber, rhs, request, control)?);
+        lanes.for_each(|lane| values.row_mut(first + lane).copy_from_slice(solution.row(lane)));
     }
     Ok(())
 }
@@ -79,4 +77,13 @@ pub fn null_panel(absorber: &Absorber, control: &Control) -> Result<Vec<Lanes>> 
     let (mut null, _) = absorber.solve(sums, threshold, request, control)?;
     crate::lanes::add_to(&mut null, &start);
     Ok(null)
+}
+
+/// A row for each lane: the parts of `Absorber::by_effect`, end to end.
+pub fn flattened(absorber: &Absorber, coefficients: &[Lanes]) -> Matrix {
+    let lanes = (0..LANES).flat_map(|lane| {
+        let own: Vec<f64> = coefficients.iter().map(|value| value.0[lane]).collect();
+        absorber.by_effect(&own).into_iter().flatten().flatten()
+    });
+    Matrix { rows: LANES, columns: coefficients.len(), values: lanes.collect() }
 }

@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use super::moments::{contribution, moments, total};
 use super::noise::{Draws, Noise};
-use super::normal::{null_panel, solve_panel};
+use super::normal::{flattened, null_panel, solve_panel};
 use crate::absorb::{Absorber, Request, Source};
 use crate::dense::Matrix;
 use crate::gram::Panels;
@@ -245,13 +245,4 @@ impl Refit {
         });
         Ok([leverage.collect(), inflation.collect()])
     }
-}
-
-/// A row for each lane: the parts of `Absorber::by_effect`, end to end.
-pub fn flattened(absorber: &Absorber, coefficients: &[Lanes]) -> Matrix {
-    let lanes = (0..LANES).flat_map(|lane| {
-        let own: Vec<f64> = coefficients.iter().map(|value| value.0[lane]).collect();
-        absorber.by_effect(&own).into_iter().flatten().flatten()
-    });
-    Matrix { rows: LANES, columns: coefficients.len(), values: lanes.collect() }
 }
