@@ -1,0 +1,1 @@
+"""The fixed effects themselves: which are identified, their values, and their variances."""

@@ -1,0 +1,85 @@
+"""Checks of what the analyses of effects are given."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from fixest_pl.errors import FixestError, suggest
+from fixest_pl.estimate.record import Estimate
+from fixest_pl.results.fit import Fit
+
+EffectChoice = Sequence[str | int]
+
+
+def one_fit(fit: Any, caller: str) -> Fit:
+    if not isinstance(fit, Fit):
+        raise FixestError(
+            f"{caller} takes one Fit, not a {type(fit).__name__}. Collect a lazy fit first, and "
+            "pick one of several by its index."
+        )
+    return fit
+
+
+def with_effects(fit: Any, caller: str) -> Estimate:
+    """The estimate of a fit that has fixed effects, and still has its rows."""
+    estimate = one_fit(fit, caller)._estimate
+    if not estimate.description.effects:
+        raise FixestError(f"{caller} needs a fit with fixed effects, as in y ~ x | worker + firm.")
+    estimate.rows(caller)
+    return estimate
+
+
+def least_squares(fit: Any, caller: str) -> Estimate:
+    """The same, for a fit by ordinary or weighted least squares."""
+    estimate = with_effects(fit, caller)
+    info = estimate.description
+    if info.likelihood or info.endogenous:
+        raise FixestError(
+            f"{caller} needs a least-squares fit without instruments: its formulas do not hold "
+            f"for this one ({info.method})."
+        )
+    return estimate
+
+
+def places(estimate: Estimate, effects: EffectChoice | None) -> list[int]:
+    """The places of the effects chosen by name or by place; of all if there is no choice."""
+    names = [effect.name for effect in estimate.description.effects]
+    if effects is None:
+        return list(range(len(names)))
+    found = []
+    for effect in [effects] if isinstance(effects, str | int) else effects:
+        if effect not in names and not (isinstance(effect, int) and 0 <= effect < len(names)):
+            raise FixestError(f"The fit has no effect {effect!r}. {suggest(effect, names)}")
+        found.append(names.index(effect) if isinstance(effect, str) else effect)
+    if not found or len(set(found)) < len(found):
+        raise FixestError(f"effects must name some of {', '.join(names)}, each at most once.")
+    return found
+
+
+def pair(estimate: Estimate, effects: EffectChoice | None, caller: str) -> list[int]:
+    """The places of two effects: the first two if there is no choice."""
+    found = places(estimate, effects)[: 2 if effects is None else None]
+    if len(found) != 2:
+        raise FixestError(f"{caller} compares two effects, but was given {len(found)}.")
+    return found
+
+
+def whole(option: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise FixestError(f"{option} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def positive(option: str, value: Any) -> float:
+    if not isinstance(value, Real) or not float(value) > 0:
+        raise FixestError(f"{option} must be a positive number, not {value!r}.")
+    return float(value)
+
+
+def streams(seed: Any, count: int) -> list[int]:
+    """Seeds for `count` independent uses of the user's one."""
+    return np.random.SeedSequence(whole("seed", seed, 0)).generate_state(count, np.uint64).tolist()
