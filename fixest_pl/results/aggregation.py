@@ -68,8 +68,8 @@ def _is_treated(period: Any) -> bool:
     except ValueError:
         raise FixestError(
             f"The name of the relative period {period!r} does not say whether it is before or "
-            'after treatment. Name the bins by numbers, or give aggregate() a pattern such as {"ATT": '
-            '"::post:"}.'
+            "after treatment. Name the bins by numbers, or give aggregate() a pattern such as "
+            '{"ATT": "::post:"}.'
         ) from None
 
 

@@ -97,7 +97,7 @@ def _absorber(live: Live, effects: tuple[Effect, ...]) -> _engine.Absorber:
 
 
 def _demeaned(fit: Fit, live: Live) -> tuple[list[str], _engine.Within, list[int]]:
-    """The names of the model's columns, and where they are in a design with the effects absorbed."""
+    """The model's columns: their names, the design with the effects absorbed, and their places."""
     spec, data = fit._estimate.spec, live.setup.data
     blocks = [*live.blocks, *(block(live.setup, term) for term in spec.instruments)]
     names = [spec.outcome.name, *(c.name for own in blocks for c in own.coefficients)]

@@ -10,10 +10,11 @@ from fixest_pl.errors import FixestError, choose
 from fixest_pl.estimate.description import Description
 from fixest_pl.estimate.record import Estimate, Floats, Live, on_all_rows
 from fixest_pl.formula import coefficient_name
-from fixest_pl.inference import specification, statistics
-from fixest_pl.inference.variance import Variance, variance
+from fixest_pl.inference import accessors, specification, statistics
+from fixest_pl.inference.variance import AsFit, Variance, revise, variance
 from fixest_pl.results import tidy
 from fixest_pl.results.kept import Kept, keep
+from fixest_pl.results.plugins import MakeTables
 
 if TYPE_CHECKING:
     from os import PathLike
@@ -34,7 +35,7 @@ class ByTerm(dict[str, float]):
         return self[name]
 
 
-class Fit:
+class Fit(MakeTables):
     """The result of one estimation. Estimators make it; it is immutable.
 
     It refers to the columns of the data that it was fitted on, and copies none of them.
@@ -65,7 +66,7 @@ class Fit:
             from fixest_pl.results import aggregation
 
             self._view = view = view or aggregation.default_view(estimate)
-            if view is not None:
+            if view is not None and view != "none":
                 shown = aggregation.shown(estimate, variance, self._shares(), view)
                 self._info, self._coef, self._variance = shown
 
@@ -151,16 +152,39 @@ class Fit:
         return self._variance.matrix.copy()
 
     def with_vcov(self, vcov: Any = None, ssc: Any = None) -> Fit:
-        """The same fit with other standard errors. Nothing is estimated again."""
-        data = self._live("with_vcov()").setup.data
-        request = specification.request(vcov, ssc, data.plan, data.source.schema)
-        data.add((*request.keys, *request.numbers))
-        model = self._model
+        """The same fit with other standard errors. Nothing is estimated again.
+
+        Whichever of `vcov` and `ssc` is not given stays as it was.
+        """
+        estimate, model = self._estimate, self._model
+        if self._info.estimator == "did2s":
+            self._live("with_vcov()")
+        as_fit = _provisional(estimate, self._request, model)
+        request, own = revise(
+            estimate, vcov, ssc, self._request, before=self._raw_variance, as_fit=as_fit
+        )
         if model is not None:  # an update keeps these standard errors
-            given = {"vcov": vcov, "ssc": ssc}
+            given = {"ssc": request.ssc} if vcov is None else {"ssc": request.ssc, "vcov": vcov}
             model = model._replace(options=model.options._replace(**given))
-        kept = Kept(self._kept.predictor, self._kept.shares)
-        return Fit(self._estimate, variance(self._estimate, request), request, model, kept)
+        kept = self._kept.for_other_variance(request.ssc == self._request.ssc)
+        return Fit(estimate, own, request, model, kept, self._view)
+
+    def scores(self) -> Floats:
+        """Each used row's score, with a column for each estimated coefficient."""
+        self._live("scores()")
+        return accessors.scores(self._estimate)
+
+    def bread(self) -> Floats:
+        """The matrix for which `bread @ scores.T @ scores @ bread` is the HC0 variance."""
+        return accessors.bread(self._estimate)
+
+    def sigma(self) -> float:
+        """The residual standard deviation: the root of the deviance over n - K."""
+        return accessors.sigma(self._estimate, self._raw_variance)
+
+    def degrees_freedom(self, type: str = "t") -> float:
+        """Under this fit's variance: K ("k"), n - K ("resid") or those of its tests ("t")."""
+        return accessors.degrees_freedom(self._estimate, self._raw_variance, type)
 
     def resid(self, type: str = "response") -> pl.Series:
         """The residuals of the rows used: "response", "deviance", "pearson" or "working"."""
@@ -259,11 +283,7 @@ class Fit:
 
     def fitstat(self, *names: str) -> dict[str, Any]:
         """The named statistics in one flat dict, with keys such as "r2" and "wald.stat"."""
-        known = self._kept.statistics
-        if not (known and names):
-            return statistics.fitstat(self, names)
-        parts = (known.get(str(name)) or statistics.fitstat(self, [name]) for name in names)
-        return {key: value for part in parts for key, value in part.items()}
+        return statistics.fitstat(self, names)
 
     def first_stage(self) -> Fits:
         """The first stage of each endogenous regressor, with this fit's kind of variance."""
@@ -297,11 +317,17 @@ class Fit:
 
 def finish(estimate: Estimate, request: specification.Request, model: Any) -> Fit:
     """An estimate as a fit, with the variance asked for."""
-    fit = Fit(estimate, variance(estimate, request), request, model)
+    own = variance(estimate, request, _provisional(estimate, request, model))
+    fit = Fit(estimate, own, request, model)
     return lean(fit) if model is not None and model.options.lean else fit
 
 
-def lean(fit: Fit) -> Fit:
+def _provisional(estimate: Estimate, request: specification.Request, model: Any) -> AsFit:
+    """Makes the fit that a user's vcov function sees, which has every estimated coefficient."""
+    return lambda own: Fit(estimate, own, request, model, view="none")
+
+
+def lean(fit: Fit, *, thorough: bool = False) -> Fit:
     """The fit without its rows."""
-    estimate, kept = fit._estimate._replace(live=None), keep(fit)
+    estimate, kept = keep(fit, thorough)
     return Fit(estimate, fit._raw_variance, fit._request, fit._model, kept, fit._view)

@@ -7,11 +7,15 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from fixest_pl.errors import FixestError
-from fixest_pl.estimate.record import Floats
+from fixest_pl.estimate.record import Estimate, Floats
+from fixest_pl.inference import statistics
 
 if TYPE_CHECKING:
     from fixest_pl.results.fit import Fit
     from fixest_pl.results.predictor import Predictor
+
+_CLASSICAL = ("ivf1", "ivf2", "ivfall", "cd", "wh", "sargan", "basmann")
+_ROBUST = ("ivwald1", "ivwald2", "ivwaldall", "kpr")
 
 
 @dataclass(slots=True)
@@ -19,24 +23,33 @@ class Kept:
     predictor: Predictor | None = None
     shares: Floats | None = None
     """For each coefficient, the rows in which its column is not zero, and then their weight."""
-    statistics: dict[str, dict[str, Any]] = field(default_factory=dict)
-    """What `fitstat` gave for each name while the rows were there."""
-    complete: bool = False
+    statistics: dict[str, Any] = field(default_factory=dict)
+    """The fit statistics that need rows, by name."""
+
+    def for_other_variance(self, same_count: bool) -> Kept:
+        """`same_count` is whether the parameters are counted as before."""
+        valid = ("cor2", *_CLASSICAL * same_count)
+        lasting = {name: own for name, own in self.statistics.items() if name in valid}
+        return Kept(self.predictor, self.shares, lasting)
 
 
-_INSTRUMENTED = ("ivf", "ivf1", "ivf2", "ivwald", "ivwald1", "ivwald2", "cd", "kpr", "wh", "sargan")
-_LIKELIHOOD = ("pr2", "apr2", "wpr2", "awpr2", "cor2")
+def keep(fit: Fit, thorough: bool) -> tuple[Estimate, Kept]:
+    """The estimate without its rows, and all that it would need them for but rows themselves.
 
-
-def keep(fit: Fit) -> Kept:
-    """Works out all that the fit would need its rows for, and that does not grow with them."""
-    kept, info = fit._kept, fit._info
-    if fit._estimate.live is None or kept.complete:
-        return kept
-    fit._shares()
-    fit._predictor("predict()")
-    for name in _INSTRUMENTED * (info.stage > 0) + _LIKELIHOOD * info.likelihood:
-        with contextlib.suppress(FixestError):  # not every model has every statistic
-            kept.statistics[name] = fit.fitstat(name)
-    kept.complete = True
-    return kept
+    `thorough` adds what costs about as much as the fit did.
+    """
+    estimate, info = fit._estimate, fit._info
+    if estimate.live is None:
+        return estimate, fit._kept
+    sums, found = dict(estimate.sums), {}
+    for name in ("cor2", *(_CLASSICAL + _ROBUST) * (info.stage > 0)):
+        with contextlib.suppress(FixestError):  # not every model or variance has every statistic
+            found[name] = statistics.value(fit, name)
+    if info.likelihood:
+        for name in {"ll_null", *["ll_effects"] * (thorough and bool(info.effects))} - sums.keys():
+            with contextlib.suppress(FixestError):
+                sums[name] = estimate.live.response.statistic(name)
+    elif info.weights is not None:
+        sums["log_weight"] = statistics._log_weights(estimate)
+    kept = Kept(fit._predictor("predict()"), fit._shares(), found)
+    return estimate._replace(live=None, sums=dict(sorted(sums.items()))), kept

@@ -13,6 +13,7 @@ import polars as pl
 from fixest_pl.errors import FixestError, FixestWarning
 from fixest_pl.estimate.data import Data
 from fixest_pl.estimate.record import Estimate, Live
+from fixest_pl.inference.specification import Request
 from fixest_pl.results.fit import Fit
 from fixest_pl.results.kept import keep
 from fixest_pl.results.refit import own_sample
@@ -24,12 +25,16 @@ _frames: WeakKeyDictionary[Data, pl.DataFrame] = WeakKeyDictionary()
 class Dormant:
     """Stands in for `Estimate.live`."""
 
-    def __init__(self, fit: Fit, model: Any, live: Live) -> None:
+    def __init__(self, fit: Fit, request: Request, model: Any, live: Live) -> None:
         data = live.setup.data
-        self._estimate, self._request = fit._estimate._replace(live=None), fit._request
+        self._estimate, self._request = fit._estimate._replace(live=None), request
         self._model = model
         self._text = fit._predictor("pickling").origin.formula
         self._options = own_sample(data.plan.options, fit._info.sample)._replace(lean=False)
+        vcov = self._options.vcov
+        # A variance that names columns must stay, because their gaps shaped the sample.
+        if vcov is not None and not isinstance(vcov, str | list | tuple | pl.Expr):
+            self._options = self._options._replace(vcov="iid")
         wanted = {*data.plan.columns(), *(name for v in self._variables() for name in v.sources)}
         if data not in _frames or not wanted.issubset(_frames[data].columns):
             _frames[data] = data.frame[:, [name for name in data.frame.columns if name in wanted]]
@@ -77,11 +82,16 @@ def _is_same(found: Estimate, wanted: Estimate) -> bool:
 
 def arguments(fit: Fit) -> tuple[Any, ...]:
     """What `Fit` is called with to come back."""
-    kept, model = keep(fit), fit._model
-    live: Any = fit._estimate.live
+    estimate, kept, request, model = fit._estimate, fit._kept, fit._request, fit._model
+    replaced: dict[str, Any] = {"executor": None}
+    if request.kind == "custom":  # the user's function may not pickle; its result does
+        request = request._replace(custom=fit._raw_variance.matrix)
+        replaced["vcov"] = request.custom
     if model is not None:
-        model = model._replace(options=model.options._replace(executor=None))
-    if isinstance(live, Live):
-        live = None if model is None else Dormant(fit, model, live)
-    estimate = fit._estimate._replace(live=live)
-    return estimate, fit._raw_variance, fit._request, model, kept, fit._view
+        model = model._replace(options=model.options._replace(**replaced))
+    if isinstance(live := estimate.live, Live):
+        estimate, kept = keep(fit, thorough=False)
+        if model is not None:
+            dormant: Any = Dormant(fit, request, model, live)
+            estimate = estimate._replace(live=dormant)
+    return estimate, fit._raw_variance, request, model, kept, fit._view

@@ -14,7 +14,7 @@ from fixest_pl.errors import FixestError, FormulaError, choose, warn
 from fixest_pl.estimate.record import Estimate, Floats
 from fixest_pl.formula import Variable, check_numeric, column, evaluate, is_rowwise
 from fixest_pl.formula.diagnose import unknown_column
-from fixest_pl.inference.corrections import parameters
+from fixest_pl.inference.accessors import sigma
 from fixest_pl.inference.variance import Variance
 from fixest_pl.inputs import source
 from fixest_pl.results import tidy
@@ -32,6 +32,12 @@ class Rows(NamedTuple):
 
     series: Mapping[str, pl.Series]
     height: int
+    frame: pl.DataFrame | None = None
+    """The rows themselves, for a non-linear part."""
+
+    def computed(self, expr: pl.Expr) -> Floats:
+        assert self.frame is not None
+        return self.frame.with_columns(expr.cast(pl.Float64).alias(NAME))[NAME].to_numpy()
 
     def number(self, variable: Variable | None) -> Floats:
         """NaN where it is missing, and 1 for no variable."""
@@ -85,8 +91,8 @@ def link(predictor: Predictor, coef: Floats, rows: Rows) -> tuple[Floats, int]:
     return total, int(loose.sum())
 
 
-def _variances(predictor: Predictor, matrix: Floats, rows: Rows) -> Floats:
-    """x'Vx for each row."""
+def _variances(predictor: Predictor, matrix: Floats, rows: Rows, more: dict[int, Floats]) -> Floats:
+    """x'Vx for each row. `more` has further columns of x, by their coefficients' places."""
     size, found = len(matrix), np.empty(rows.height)
     terms = [(np.append(table.places, -1), *rows.term(table)) for table in predictor.terms]
     step = max(_DENSE_CELLS // (size + 1), 1)
@@ -95,6 +101,8 @@ def _variances(predictor: Predictor, matrix: Floats, rows: Rows) -> Floats:
         design = np.zeros((len(found[part]), size + 1))
         for places, at, value in terms:
             design[np.arange(len(design)), places[at[part]]] = value[part]
+        for place, value in more.items():
+            design[:, place] = value[part]
         found[part] = ((design[:, :size] @ matrix) * design[:, :size]).sum(axis=1)
     return np.maximum(found, 0.0)
 
@@ -119,6 +127,9 @@ class Prediction:
         self.variance, self.level = variance, level
         on_link = choose("type", type, ("response", "link")) == "link"
         self.family = None if on_link else estimate.family
+        self.nonlinear = getattr(estimate.family, "nonlinear", None)
+        more = () if self.nonlinear is None else self.nonlinear.columns
+        self.columns = list(dict.fromkeys([*predictor.columns(), *more]))
         self.interval = choose("interval", interval or "none", ("none", "confidence", "prediction"))
         tidy.check_level(level)
         self.names = [NAME]
@@ -129,14 +140,14 @@ class Prediction:
         if len(self.names) > 1 and predictor.effects:
             raise FixestError(
                 "The standard error of a prediction needs the variance of the fixed effects, "
-                "which absorbing them does not give. Enter them as regressors, with i() or factor()."
+                "which absorbing them does not give. Enter them as regressors, with i()."
             )
         if self.interval == "prediction" and estimate.description.likelihood:
             raise FixestError('A likelihood model offers interval="confidence" only.')
 
     def on(self, data: Any) -> pl.Series | pl.DataFrame | pl.LazyFrame:
         """For a user's data of any kind."""
-        own, names = source(data), self.predictor.columns()
+        own, names = source(data), self.columns
         for name in names:
             if name not in own.schema:
                 raise FormulaError(f"In the new data: {unknown_column(name, own.schema)}")
@@ -149,7 +160,8 @@ class Prediction:
         setup = estimate.rows("predict() without new data").setup
         used, whole = setup.sample.rows.numbers(), setup.data.series
         series = {v.name: whole[v.name].gather(used) for v in self.predictor.variables()}
-        return self._on_rows(Rows(series, len(used)))
+        frame = None if self.nonlinear is None else setup.data.frame[used, self.columns]
+        return self._on_rows(Rows(series, len(used), frame))
 
     def expression(self) -> pl.Expr:
         predictor, single = self.predictor, len(self.names) == 1
@@ -163,17 +175,19 @@ class Prediction:
             isinstance(own.frame, pl.DataFrame) and own.frame.height <= _SMALL_TABLE
             for own in predictor.effects
         )
-        inputs = pl.struct(list(map(column, predictor.columns())) or [pl.int_range(pl.len())])
+        inputs = pl.struct(list(map(column, self.columns)) or [pl.int_range(pl.len())])
         dtype = pl.Float64 if single else pl.Struct(dict.fromkeys(self.names, pl.Float64))
         return inputs.map_batches(run, return_dtype=dtype, is_elementwise=streams).alias(NAME)
 
     def _evaluated(self, frame: pl.DataFrame) -> Rows:
         own = self.predictor
         series, _ = evaluate(own.variables(), frame, panel=own.panel, learned=own.learned)
-        return Rows(series, frame.height)
+        return Rows(series, frame.height, frame)
 
     def _on_rows(self, rows: Rows) -> pl.Series | pl.DataFrame:
         index, loose = link(self.predictor, self.estimate.coef, rows)
+        if self.nonlinear is not None and rows.frame is not None:
+            index = index + rows.computed(self.nonlinear.value(rows.frame.schema))
         if loose:
             warn(
                 f"{loose:,} of {rows.height:,} predictions are null because the sample does not "
@@ -187,7 +201,8 @@ class Prediction:
             )
         values = [self._through("inverse_link", index)]
         if len(self.names) > 1:
-            variances = _variances(self.predictor, self.variance.matrix, rows) + 0 * index
+            variances = _variances(self.predictor, self.variance.matrix, rows, self._gradient(rows))
+            variances[np.isnan(index)] = np.nan
             slope = 1.0 if self.family is None else np.abs(self._through("mu_eta", index))
             values.append(np.sqrt(variances) * slope)
             if self.interval != "none":
@@ -197,12 +212,21 @@ class Prediction:
         ]
         return found[0] if len(found) == 1 else pl.DataFrame(found)
 
+    def _gradient(self, rows: Rows) -> dict[int, Floats]:
+        if self.nonlinear is None or rows.frame is None:
+            return {}
+        gradient = self.nonlinear.gradient(rows.frame.schema)
+        coefficients = enumerate(self.estimate.description.coefficients)
+        return {
+            at: rows.computed(gradient[c.name]) for at, c in coefficients if c.origin == "nonlinear"
+        }
+
     def _bounds(self, index: Floats, variances: Floats) -> list[Floats]:
         if self.interval == "prediction":
-            description = self.estimate.description
-            spare = description.nobs - parameters(description)
-            variances = variances + (self.estimate.sums["rss"] / spare if spare > 0 else np.nan)
-        [critical] = _engine.t_critical(1 - self.level, [min(self.variance.df, default=np.inf)])
+            variances = variances + sigma(self.estimate, self.variance) ** 2
+        [critical] = _engine.t_critical(
+            1 - self.level, [min(self.variance.df, default=self.variance.test_df)]
+        )
         margin = critical * np.sqrt(variances)
         ends = [self._through("inverse_link", index + sign * margin) for sign in (-1, 1)]
         return [np.minimum(*ends), np.maximum(*ends)]

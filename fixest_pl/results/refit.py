@@ -36,6 +36,8 @@ def update(fit: Fit, change: str | None, data: Any, given: Mapping[str, Any]) ->
             "update() needs the call that made this fit, which a loaded fit, a first stage and "
             "did2s do not have. Call the estimator again."
         )
+    if fit._request.kind == "custom" and not callable(fit._request.custom) and "vcov" not in given:
+        raise FixestError("This fit's vcov is a matrix, which holds for it alone. Pass a new vcov.")
     data, options = source(data), own_sample(model.options, fit._info.sample)
     resplit = not given.keys().isdisjoint(_SPLITS)
     known = options._asdict()

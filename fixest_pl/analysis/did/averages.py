@@ -1,4 +1,4 @@
-"""Averages of a fit's coefficients: by period, by cohort, overall, or by a pattern in their names."""
+"""Averages of a fit's coefficients: by period, by cohort, overall, or by a pattern."""
 
 from __future__ import annotations
 
@@ -66,8 +66,8 @@ def _groups(description: Description, agg: str | Mapping[str, str]) -> list[Grou
     groups = sunab_groups(description, by)
     if not groups:
         raise FixestError(
-            f"agg={agg!r} needs sunab() coefficients{'' if by == 'period' else ' after treatment'}, "
-            'and the model has none. For other terms give a pattern, as in {"ATT": "since::[^-]"}.'
+            f"agg={agg!r} finds no sunab() coefficients to average. For other terms give a "
+            'pattern, as in {"ATT": "since::[^-]"}.'
         )
     return groups
 

@@ -104,7 +104,9 @@ def did2s(
     matrix, count = _variance(first, second, clusters)
     df = (count - 1.0,) * len(matrix)
     label = f"Clustered ({'^'.join(key.name for key in groups[0])}), two-stage"
-    variance = second._variance._replace(matrix=matrix, df=df, label=label, clusters=(count,))
+    variance = second._variance._replace(
+        matrix=matrix, df=df, label=label, clusters=(count,), kind="cluster", test_df=count - 1.0
+    )
     estimate = second._estimate._replace(
         description=_described(first, second, rhs, lost), live=None
     )

@@ -1,0 +1,1 @@
+"""Saved fits: a zip of JSON and Arrow, whose layout docs/saved-fits.md describes."""

@@ -1,0 +1,106 @@
+"""Writes fits to a file, and reads them back."""
+
+from __future__ import annotations
+
+import os
+import struct
+import uuid
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+import fixest_pl
+from fixest_pl.errors import FixestError
+from fixest_pl.results.fit import Fit
+from fixest_pl.results.fits import Fits
+from fixest_pl.results.storage.archive import Reader, Writer
+from fixest_pl.results.storage.fits import read_fit, write_fit
+from fixest_pl.results.storage.predictors import Supplied
+from fixest_pl.results.storage.values import count, each, flag, require
+
+FORMAT, VERSION = "fixest_pl", 1
+
+# Whatever zipfile, json, pyarrow, Polars and our own checks raise for bytes they do not expect.
+_DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, struct.error, pl.exceptions.PolarsError, EOFError, OSError),
+    *(ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RuntimeError),
+)
+
+
+def _path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise FixestError(f"The path must be text or a Path, not {type(path).__name__}.")
+    return Path(path).expanduser()
+
+
+def save(result: Fit | Fits, path: str | os.PathLike[str]) -> None:
+    """The file is complete before it takes its name, so an earlier one is never half replaced."""
+    target = Path(os.path.realpath(_path(path)))
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save to {str(path)!r}: its directory does not exist.")
+    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    multiple = isinstance(result, Fits)
+    try:
+        with draft.open("xb") as file:
+            with zipfile.ZipFile(file, "w") as archive:
+                writer = Writer(archive)
+                fits = result if isinstance(result, Fits) else [result]
+                writer.manifest(
+                    {
+                        "format": FORMAT,
+                        "version": VERSION,
+                        "written_by": fixest_pl.__version__,
+                        "multiple": multiple,
+                        "fits": [write_fit(fit, writer) for fit in fits],
+                    }
+                )
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    env: Mapping[str, pl.Expr] | None = None,
+    offset: pl.Expr | None = None,
+) -> Any:
+    """Reads the `Fit` or `Fits` that `save` wrote. Nothing in the file is run as code.
+
+    The result is a lean fit: it prints, goes into tables and predicts.
+
+    Args:
+        env: The Polars expressions that the formula named, which a file does not hold. They
+            are needed only to predict.
+        offset: Likewise, if the offset was a Polars expression.
+    """
+    if not (env is None or isinstance(env, Mapping)):
+        raise FixestError('env must be a dict, as in env={"size": pl.col("staff").log()}.')
+    supplied, name = Supplied(env or {}, offset), repr(str(_path(path)))
+    with _path(path).open("rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                reader = Reader(archive, os.fstat(file.fileno()).st_size)
+                manifest = reader.manifest()
+                require(manifest["format"] == FORMAT, "it is in another format")
+                if (version := count(manifest["version"])) > VERSION:
+                    raise FixestError(
+                        f"{name} is in version {version} of the format, and this release reads up "
+                        f"to version {VERSION}. Upgrade to a newer fixest_pl."
+                    )
+                fits = each(lambda entry: read_fit(entry, reader, supplied))(manifest["fits"])
+                multiple = flag(manifest["multiple"])
+                require(version and (multiple or len(fits) == 1), "its manifest is inconsistent")
+        except _DAMAGE as error:
+            reason = f"{error} is missing" if isinstance(error, KeyError) else str(error)
+            raise FixestError(
+                f"{name} is damaged, or is not a saved fit ({reason[:200]}). Restore it, or fit "
+                "the model and save it again."
+            ) from error
+    return Fits(fits) if multiple else fits[0]

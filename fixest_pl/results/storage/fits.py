@@ -1,0 +1,128 @@
+"""One fit's entry in the manifest. The names here are the format's, and do not change."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from fixest_pl.errors import FixestError
+from fixest_pl.estimate.description import Description, EffectSummary
+from fixest_pl.estimate.record import Estimate
+from fixest_pl.formula import Coefficient, Part, Specification, Variable
+from fixest_pl.inference import corrections
+from fixest_pl.inference.specification import Request
+from fixest_pl.inference.variance import Variance
+from fixest_pl.results.fit import Fit, lean
+from fixest_pl.results.kept import Kept
+from fixest_pl.results.storage.archive import Reader, Writer
+from fixest_pl.results.storage.predictors import Supplied, read_predictor, write_predictor
+from fixest_pl.results.storage.values import (
+    by_name,
+    count,
+    each,
+    flag,
+    from_json,
+    number,
+    optional,
+    require,
+    scalar,
+    text,
+    to_json,
+)
+
+Fields = Mapping[str, Callable[[Any], Any]]
+
+
+def _record(kind: Any, fields: Fields) -> Callable[[Any], Any]:
+    """Reads named fields. One that the file lacks takes its default, if it has one."""
+    return lambda entry: kind(**{k: read(entry[k]) for k, read in fields.items() if k in entry})
+
+
+def _named(value: Any) -> Any:
+    """Records as dicts, so that nothing is stored by position."""
+    if hasattr(value, "_asdict"):
+        return {name: _named(item) for name, item in value._asdict().items()}
+    return [_named(item) for item in value] if isinstance(value, tuple) else value
+
+
+_PART = _record(Part, {"variable": text, "level": scalar})
+COEFFICIENT: Fields = {"name": text, "parts": each(_PART), "origin": text, "rank": count}
+_COEFFICIENTS = each(_record(Coefficient, COEFFICIENT))
+_EFFECT = {"name": text, "levels": count, "intercept": flag, "slopes": each(text)}
+DESCRIPTION: Fields = {
+    **dict.fromkeys(("estimator", "method", "formula", "outcome", "rhs", "fixef"), text),
+    **dict.fromkeys(("coefficients", "references"), _COEFFICIENTS),
+    **dict.fromkeys(("collinear", "endogenous", "instruments"), each(text)),
+    **dict.fromkeys(("weights", "offset", "split", "sample"), optional(text)),
+    **{"nobs": count, "stage": count, "dropped": by_name(count)},
+    **{"effects": each(_record(EffectSummary, _EFFECT)), "likelihood": flag, "converged": flag},
+}
+VARIANCE: Fields = {
+    **{"df": each(number), "label": text, "clusters": each(count), "kind": text},
+    **{"test_df": number, "k": count, "parameters": count},
+}
+_SUMS = {False: ("tss", "wss"), True: ("ll", "deviance")}
+
+
+def write_fit(fit: Fit, writer: Writer) -> dict[str, Any]:
+    fit = lean(fit, thorough=True)
+    estimate, kept, variance = fit._estimate, fit._kept, fit._raw_variance
+    return {
+        "description": to_json(_named(estimate.description)),
+        "coef": writer.array(estimate.coef),
+        "bread": writer.array(estimate.bread),
+        "vcov": writer.array(variance.matrix),
+        "variance": to_json({name: getattr(variance, name) for name in VARIANCE}),
+        "ssc": to_json(_named(fit._request.ssc)),
+        "sums": to_json(estimate.sums),
+        "statistics": to_json(kept.statistics),
+        "family": None if estimate.family is None else to_json(estimate.family.to_dict()),
+        "view": fit._view,
+        "shares": writer.array(kept.shares),
+        "predictor": None if kept.predictor is None else write_predictor(kept.predictor, writer),
+    }
+
+
+def _statistic(value: Any) -> Any:
+    """None, a number, a test, or a test for each endogenous regressor."""
+    if isinstance(value, dict) and "$" not in value:
+        return {
+            text(key): v if key == "vcov" and isinstance(v, str) else _statistic(v)
+            for key, v in value.items()
+        }
+    return value if value is None or type(value) is int else number(value)
+
+
+def read_fit(entry: Any, reader: Reader, supplied: Supplied) -> Fit:
+    about: Description = _record(Description, DESCRIPTION)(entry["description"])
+    size, sums = len(about.coefficients), by_name(number)(entry["sums"])
+    needed = {"mean", "weight", "rss", *_SUMS[about.likelihood]}
+    positive = about.nobs and sums.get("weight", 0) > 0 and not sums.get("rss", 0) < 0
+    require(needed <= sums.keys() and positive and about.stage <= 2, "its sums are malformed")
+    matrix = reader.array(entry["vcov"], size, size)
+    variance = _record(lambda **own: Variance(matrix=matrix, **own), VARIANCE)(entry["variance"])
+    require(len(variance.df) == size, "its degrees of freedom are malformed")
+    view = optional(text)(entry["view"])
+    require(view in (None, "period", "att", "none"), "its view is unknown")
+    kept = Kept(
+        optional(lambda own: read_predictor(own, reader, size, supplied))(entry["predictor"]),
+        optional(lambda own: reader.array(own, 2, size))(entry["shares"]),
+        by_name(_statistic)(entry["statistics"]),
+    )
+    spec = Specification(
+        about.formula, Variable(about.outcome, ()), (), rhs=about.rhs, fixef=about.fixef
+    )
+    coef, bread = reader.array(entry["coef"], size), reader.array(entry["bread"], size, size)
+    try:
+        family = optional(_family)(entry["family"])
+        request = Request(variance.kind, ssc=corrections.ssc(**from_json(entry["ssc"])))
+        estimate = Estimate(about, spec, coef, bread, bread, sums, None, family)
+        return Fit(estimate, variance, request, None, kept, view)
+    except FixestError as error:
+        raise ValueError(str(error)) from error
+
+
+def _family(entry: Any) -> Any:
+    from fixest_pl.likelihood.family import Family
+
+    return Family.from_dict(from_json(entry))

@@ -1,0 +1,203 @@
+"""A predictor in a saved fit. Its variables are kept as the formula's text, and bound again."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from fixest_pl.errors import FixestError, warn
+from fixest_pl.estimate.options import Options
+from fixest_pl.estimate.plan import make_plan
+from fixest_pl.formula import Effect, Variable, evaluate, learns, needs_panel, parse
+from fixest_pl.formula.constants import plain
+from fixest_pl.results.keys import key_names
+from fixest_pl.results.predictor import (
+    PROBES,
+    EffectTable,
+    Origin,
+    Predictor,
+    TermTable,
+    multipliers,
+)
+from fixest_pl.results.storage import values as json
+from fixest_pl.results.storage.archive import Reader, Writer
+from fixest_pl.results.storage.values import by_name, count, each, flag, optional, require, text
+
+
+class Supplied(NamedTuple):
+    """The Polars expressions that the user gives to `load`."""
+
+    env: Mapping[str, Any]
+    offset: Any
+
+
+def _is_expression(value: Any) -> bool:
+    return any(
+        isinstance(v, pl.Expr) for v in (value if isinstance(value, list | tuple) else [value])
+    )
+
+
+def _as_text(option: Any) -> Any:
+    """An option with each expression that is a bare column as that column's name."""
+    if isinstance(option, list | tuple):
+        return [_as_text(item) for item in option]
+    is_column = isinstance(option, pl.Expr) and option.meta.is_column()
+    return option.meta.output_name() if is_column else option
+
+
+def write_predictor(predictor: Predictor, writer: Writer) -> dict[str, Any]:
+    if predictor.obstacle is not None:
+        warn(f"The saved fit will not predict. {predictor.obstacle}")
+        return {"effects": _write_effects(predictor, writer), "regular": predictor.regular}
+    origin, options = predictor.origin, predictor.origin.options
+    env = dict(options.env or {})
+    expressions = [name for name, value in env.items() if _is_expression(value)]
+    offset, panel_id = _as_text(options.offset), _as_text(options.panel_id)
+    if _is_expression(panel_id):
+        obstacle = "Its panel_id is a Polars expression: make that a column before the fit."
+        return write_predictor(predictor._replace(obstacle=obstacle), writer)
+    if wanted := _arguments(expressions, _is_expression(offset)):
+        warn(f"A file holds no Polars expressions. To predict, pass {wanted} to load().")
+    terms = [
+        {
+            "name": table.term.name,
+            "places": table.places.tolist(),
+            "cells": None if table.cells is None else writer.table(table.cells),
+            "probes": writer.array(table.probes),
+        }
+        for table in predictor.terms
+    ]
+    design = {
+        "formula": origin.formula,
+        "dialect": origin.dialect,
+        "schema": [{"name": k, "type": json.dtype_to_json(v)} for k, v in origin.schema.items()],
+        "env": json.to_json({k: plain(v) for k, v in env.items() if k not in expressions}),
+        "expressions": expressions,
+        "offset": True if _is_expression(offset) else offset,
+        "has_offsets": bool(predictor.offsets),
+        "panel_id": panel_id,
+        "time_step": json.to_json(options.time_step),
+        "duplicate_method": options.duplicate_method,
+        "learned": json.to_json(predictor.learned),
+        "terms": terms,
+        "tolerance": json.to_json(predictor.tolerance),
+        "probed": predictor.probed,
+    }
+    effects = _write_effects(predictor, writer)
+    return {"effects": effects, "regular": predictor.regular, "design": design}
+
+
+def _write_effects(predictor: Predictor, writer: Writer) -> list[dict[str, Any]]:
+    return [
+        {
+            "name": effect.name,
+            "keys": [key.name for key in effect.keys],
+            "intercept": effect.intercept,
+            "slopes": [slope.name for slope in effect.slopes],
+            "references": list(references),
+            "table": writer.table(frame.collect() if isinstance(frame, pl.LazyFrame) else frame),
+        }
+        for effect, frame, references in predictor.effects
+    ]
+
+
+def _arguments(expressions: list[str], offset: bool) -> str:
+    env = f"env={{{', '.join(f'{name!r}: ...' for name in expressions)}}}"
+    return " and ".join([env] * bool(expressions) + ["offset=..."] * offset)
+
+
+def read_predictor(entry: Any, reader: Reader, size: int, supplied: Supplied) -> Predictor:
+    """`size` is the number of coefficients."""
+    effects = each(lambda own: _read_effect(own, reader))(entry["effects"])
+    origin = Origin("", "fixest", {}, Options())
+    bare = Predictor(origin, (), effects, (), None, {}, regular=flag(entry["regular"]))
+    design = entry.get("design")
+    if design is None:
+        return bare._replace(obstacle="This fit was saved without what it needs to predict.")
+    expressions, offset = each(text)(design["expressions"]), design["offset"]
+    lacking = [name for name in expressions if name not in supplied.env]
+    if wanted := _arguments(lacking, offset is True and supplied.offset is None):
+        return bare._replace(
+            obstacle=f"The model has Polars expressions, which a file does not hold. To predict, "
+            f"pass {wanted} to load()."
+        )
+    options = Options(
+        env={**json.from_json(design["env"]), **{n: supplied.env[n] for n in expressions}},
+        offset=supplied.offset if offset is True else optional(text)(offset),
+        panel_id=design["panel_id"],
+        time_step=json.scalar(design["time_step"]),
+        duplicate_method=text(design["duplicate_method"]),
+    )
+    schema = {text(own["name"]): json.dtype_from_json(own["type"]) for own in design["schema"]}
+    origin = Origin(text(design["formula"]), text(design["dialect"]), schema, options)
+    try:
+        return _bound(bare._replace(origin=origin), design, reader, size)
+    except FixestError as error:
+        if expressions or offset is True:  # the fault may well be the user's
+            raise
+        raise ValueError(str(error)) from error
+
+
+def _bound(bare: Predictor, design: Any, reader: Reader, size: int) -> Predictor:
+    origin = bare.origin
+    plan = make_plan(parse(origin.formula, dialect=origin.dialect), origin.options, origin.schema)
+    [spec] = plan.specs
+    known = {term.name: term for term in (*spec.instruments, *spec.endogenous, *spec.terms)}
+    terms = each(lambda own: _read_term(own, known, reader, size))(design["terms"])
+    effects = []
+    for effect, own in zip(spec.effects, bare.effects, strict=True):
+        shapes = [(len(e.keys), e.intercept, len(e.slopes)) for e in (effect, own.effect)]
+        require(shapes[0] == shapes[1], "its effects are not those of its formula")
+        effects.append(own._replace(effect=effect))
+    found = bare._replace(
+        terms=terms,
+        effects=tuple(effects),
+        offsets=plan.offsets(spec) if flag(design["has_offsets"]) else (),
+        panel=plan.panel,
+        learned=by_name(lambda own: own)(json.from_json(design["learned"])),
+        tolerance=json.number(design["tolerance"]),
+        probed=flag(design["probed"]),
+    )
+    # What was learned has no fixed shape, so the check is to use it.
+    learning = [own for own in found.variables() if learns(own) and not needs_panel(own)]
+    evaluate(learning, pl.DataFrame(schema=origin.schema), learned=found.learned)
+    return found
+
+
+def _keyed_table(entry: Any, reader: Reader, keys: int, *layouts: list[str]) -> pl.DataFrame:
+    frame, names = reader.table(entry), key_names(keys)
+    require(keys and any(frame.columns == names + own for own in layouts), "a table lacks columns")
+    whole = not any(own.has_nulls() for own in frame.get_columns())
+    require(whole and frame.n_unique(names) == frame.height, "a table's keys are null or repeated")
+    return frame
+
+
+def _read_effect(entry: Any, reader: Reader) -> EffectTable:
+    keys, slopes = (each(lambda n: Variable(text(n), ()))(entry[k]) for k in ("keys", "slopes"))
+    effect = Effect(text(entry["name"]), keys, slopes, flag(entry["intercept"]))
+    parts = range(len(multipliers(effect)))
+    values = [f"value_{j}" for j in parts]
+    probes = [f"probe_{p}_{j}" for j in parts for p in range(PROBES)]
+    frame = _keyed_table(entry["table"], reader, len(keys), values, values + probes)
+    references = each(count)(entry["references"])
+    floats = set(frame.dtypes[len(keys) :]) == {pl.Float64}
+    distinct = len(set(keys)) == len(keys)
+    require(floats and distinct and len(references) == len(parts), "an effect is malformed")
+    return EffectTable(effect, frame, references)
+
+
+def _read_term(entry: Any, known: Mapping[str, Any], reader: Reader, size: int) -> TermTable:
+    term, places = known[text(entry["name"])], np.array(entry["places"], np.int64)
+    require(places.ndim == 1 and ((places >= -1) & (places < size)).all(), "a term is malformed")
+    cells = None
+    if term.factors:
+        cells = _keyed_table(entry["cells"], reader, len(term.factors), ["column"])
+        column = cells["column"]
+        inside = column.dtype == pl.Int32 and column.is_between(-1, len(places) - 1).all()
+        require(inside, "a term's cells are malformed")
+    require(term.factors or len(places) == 1, "a term is malformed")
+    probes = optional(lambda own: reader.array(own, PROBES, len(places)))(entry["probes"])
+    return TermTable(term, places, cells, probes)
