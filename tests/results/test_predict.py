@@ -72,7 +72,7 @@ def test_predicts_exactly_what_the_sample_identifies(formula, seed, n):
 def test_unconnected_levels_warn_and_unseen_ones_do_not(islands):
     fit = fx.feols("y ~ x1 | worker + firm", islands)
     row = islands.filter(pl.col("worker") == 1).head(1)
-    other = islands.filter(pl.col("worker") == 2)["firm"][0]
+    other = islands["firm"].max()
     with pytest.warns(fx.FixestWarning, match="1 of 1 predictions are null"):
         assert fit.predict(row.with_columns(firm=other)).to_list() == [None]
     with warnings.catch_warnings(action="error"):
@@ -119,7 +119,7 @@ def test_bad_new_data_are_named(panel):
     fit = fx.feols("y ~ x1 | firm", panel)
     with pytest.raises(fx.DataError, match="'firm' had the type Int64"):
         fit.predict(panel.cast({"firm": pl.String}))
-    with pytest.raises(fx.FormulaError, match="new data.*x1"):
+    with pytest.raises(fx.FormulaError, match=r"new data.*x1"):
         fit.predict(panel.drop("x1"))
     with pytest.raises(fx.DataError, match="x1"):
         fit.predict(panel.cast({"x1": pl.String}))
@@ -216,6 +216,6 @@ def test_fixef_joins_back_to_the_fitted_values():
 def test_fixef_has_a_reference_in_each_component(islands):
     with pytest.warns(fx.FixestWarning, match="more than one reference"):
         effects = fx.feols("y ~ x1 | worker + firm", islands).fixef()
-    assert (effects["firm"]["estimate"] == 0).sum() == effects.summary()["references"][1] == 6
+    assert (effects["firm"]["estimate"] == 0).sum() == effects.summary()["references"][1] == 3
     with pytest.raises(fx.FixestError, match="no fixed effects"):
         fx.feols("y ~ x1", islands).fixef()

@@ -45,6 +45,8 @@ def aggregate(
         groups = _groups(description, "period" if agg is True else agg)
         if full:
             gone = {place for _, places in groups for place in places}
+            if isinstance(agg, str) and agg.isalpha():  # the periods before treatment go too
+                gone.update(at for at, own in enumerate(names) if own.origin == "sunab")
             groups = among_others(description, groups, gone)
         names = tuple(name for name, _ in groups)
         coef, variance = averages(groups, coef, variance, fit._shares()[int(bool(use_weights))])
