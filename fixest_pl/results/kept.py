@@ -44,7 +44,7 @@ def keep(fit: Fit, thorough: bool) -> tuple[Estimate, Kept]:
     sums, found = dict(estimate.sums), {}
     for name in ("cor2", *(_CLASSICAL + _ROBUST) * (info.stage > 0)):
         with contextlib.suppress(FixestError):  # not every model or variance has every statistic
-            found[name] = statistics.value(fit, name)
+            found[name] = statistics._BUILT_IN[name][1](fit)
     if info.likelihood:
         for name in {"ll_null", *["ll_effects"] * (thorough and bool(info.effects))} - sums.keys():
             with contextlib.suppress(FixestError):

@@ -106,13 +106,13 @@ def _normalise(parts: list[_Part], random: np.random.Generator) -> None:
     for place in reversed(range(len(parts))):
         part = parts[place]
         pairs = [
-            (earlier, *_engine.analysis.components([earlier.factor, part.factor]))
+            (earlier, _engine.analysis.components([earlier.factor, part.factor]))
             for earlier in parts[:place]
             if earlier.by == part.by
         ]
         if not pairs:
             continue
-        earlier, theirs, own = max(pairs, key=lambda pair: pair[2].max())
+        earlier, (theirs, own) = max(pairs, key=lambda pair: int(pair[1][1].max()))
         first = part.order[np.unique(own[part.order], return_index=True)[1]]
         shift, part.references = part.values[:, first], len(first)
         if len(first) > 1:

@@ -82,21 +82,12 @@ def did2s(
     clusters[clustered.numbers()] = factor.codes()
     untreated = _untreated(series[treated.name], clusters >= 0)
     options: dict[str, Any] = {"weights": weights, "panel_id": panel_id, "env": env, "lean": False}
-
-    first = feols(
-        formula,
-        frame.with_columns(untreated.alias(_UNTREATED)),
-        subset=_UNTREATED,
-        vcov="iid",
-        fixef_rm="none",
-        fixef_tol=fixef_tol,
-        fixef_iter=fixef_iter,
-        solver=solver,
-        **options,
-    )
+    options.update(vcov="iid", fixef_tol=fixef_tol, fixef_iter=fixef_iter, solver=solver)
+    marked = frame.with_columns(untreated.alias(_UNTREATED))
+    first = feols(formula, marked, subset=_UNTREATED, fixef_rm="none", **options)
     _check(first, "The first stage")
     adjusted, lost = _adjusted(first, untreated)
-    second = feols(second_text, frame.with_columns(adjusted), vcov="iid", **options)
+    second = feols(second_text, frame.with_columns(adjusted), **options)
     _check(second, "second_stage")
     if second._info.effects or second._view is not None:
         raise FormulaError("second_stage takes no fixed effects and no sunab().")
@@ -214,7 +205,7 @@ class _Projection:
 
     def __call__(self, columns: Sequence[tuple[Any, Floats]]) -> Iterator[Floats]:
         sums = [
-            np.array([np.bincount(codes[at], v * by[at], levels) for at, v in columns])
+            np.array([np.bincount(codes[at], v * by[at], levels) for at, v in columns], float)
             for levels, _, codes, _, by in self.parts
         ]
         solved = _engine.analysis.solve(absorb([self.live.setup])[0], sums) if sums else []
