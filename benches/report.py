@@ -109,7 +109,7 @@ def plot(records: list[Record]) -> None:
             axes.yaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
             axes.grid(alpha=0.3)
     grid[0, 0].set_ylabel("Seconds")
-    grid[1, 0].set_ylabel("Peak memory above the data (MB)")
+    grid[1, 0].set_ylabel("MB above the data")
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
     (PAGE.parent / PLOT).parent.mkdir(exist_ok=True)
     figure.savefig(PAGE.parent / PLOT, dpi=110)
