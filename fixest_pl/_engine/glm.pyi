@@ -1,1 +1,67 @@
 """Likelihood models."""
+
+from collections.abc import Sequence
+from typing import Literal, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fixest_pl.errors import FixestError
+
+from . import Absorber, Scores, Term, Triangle
+
+_Floats: TypeAlias = NDArray[np.float64]
+_Parts: TypeAlias = tuple[_Floats, _Floats, _Floats, Scores, Triangle]
+"""Coefficients, bread, influence, scores, and the triangle that says which columns have them."""
+_Start: TypeAlias = Sequence[float] | tuple[Literal["link", "response"], Term] | None
+
+LARGEST_THETA: float
+
+class Method:
+    def __init__(
+        self,
+        family: tuple[str, str, float],
+        free_theta: bool,
+        observed: bool,
+        tolerances: tuple[float, float, float],
+        iterations: int,
+        drops_separated: bool,
+    ) -> None:
+        """`family` is (distribution, link, θ); the tolerances are glm, fixef and collin."""
+
+class Fitted:
+    @property
+    def iterations(self) -> int: ...
+    @property
+    def converged(self) -> bool: ...
+    @property
+    def diverging(self) -> list[int]:
+        """The columns that separate rows which were kept."""
+
+    @property
+    def theta(self) -> float | None: ...
+    def parts(self) -> _Parts: ...
+    def sums(self) -> dict[str, float]: ...
+    def values(self, name: str, eta: _Floats | None = None) -> _Floats:
+        """ "link", "mean", a type of residual, or the "first" to "third" derivative of μ in η."""
+
+    def weights(self) -> _Floats:
+        """The working weights."""
+
+    def effects(self) -> list[list[_Floats]]: ...
+    def restricted(self, effects: bool, offset: Term | None) -> float:
+        """The log-likelihood of the effects alone, or of a constant."""
+
+    def extend(self, more: Sequence[Term], theta: bool) -> tuple[_Parts, float]:
+        """With columns for more parameters and for θ; also θ's curvature beyond its column's."""
+
+    def scores_of(self, columns: Sequence[Term]) -> Scores:
+        """w·u·h for columns h that are taken as they are."""
+
+def fit(
+    jobs: Sequence[tuple[Absorber, Sequence[Term], Term, Term | None, _Start]], method: Method
+) -> list[Fitted | tuple[NDArray[np.bool_], list[int]] | FixestError]:
+    """A job is (absorber, regressors, outcome, offset, start).
+
+    A separated one gives the rows to keep and the columns that separate the others.
+    """

@@ -1,0 +1,1 @@
+"""Likelihood models: generalised linear, negative binomial and nonlinear."""

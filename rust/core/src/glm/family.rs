@@ -1,0 +1,405 @@
+//! A distribution with a link, and its arithmetic on a block of rows.
+//!
+//! With prior weight p, mean μ(η) and variance V(μ), a row's score is s = p(y − μ)μ'/V. Its
+//! working weight w is −ds/dη or the expectation of that, and its working residual is s/w.
+
+use std::f64::consts::FRAC_1_SQRT_2;
+use std::ops::AddAssign;
+
+use multiversion::multiversion;
+
+use super::elementary::{LN_2PI, exp, larger, ln, ln_gamma, total, within};
+use crate::parallel::BLOCK;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Distribution {
+    Gaussian,
+    Poisson,
+    Binomial,
+    Gamma,
+    InverseGaussian,
+    /// With variance μ + μ²/θ.
+    NegativeBinomial(f64),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Link {
+    Identity,
+    Log,
+    Logit,
+    Probit,
+    Cloglog,
+    Cauchit,
+    Inverse,
+    InverseSquare,
+    Sqrt,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Family {
+    pub distribution: Distribution,
+    pub link: Link,
+}
+
+/// Which curvature the working weights are. They differ only for a link that is not canonical.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Information {
+    /// Fisher scoring's, from which a GLM takes its standard errors.
+    Expected,
+    /// The Hessian's own.
+    Observed,
+    /// The Hessian's, kept safely positive: Newton's steps, which converge quadratically.
+    Newton,
+}
+
+/// Up to `BLOCK` rows.
+#[derive(Clone, Copy)]
+pub struct Block<'a> {
+    pub y: &'a [f64],
+    pub eta: &'a [f64],
+    /// The prior weights; ones if there are none.
+    pub prior: &'a [f64],
+}
+
+/// Sums over the rows at some η.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Point {
+    /// Not finite if some mean is outside the family's range.
+    pub deviance: f64,
+    /// Σ w u², for working weights w and working residuals u.
+    pub squares: f64,
+    /// Σ w η², or Σ w (1 + η²) if η has no unit: what rounding errors are relative to.
+    pub size: f64,
+}
+
+/// The sums behind a fit's statistics.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Summary {
+    /// Σ p, and the number of observations.
+    pub weight: f64,
+    pub count: f64,
+    /// Σ p y and Σ p (y − μ)².
+    pub outcome: f64,
+    pub rss: f64,
+    pub pearson: f64,
+    pub deviance: f64,
+    /// The part of the log-likelihood that depends on neither μ nor the dispersion.
+    pub constant: f64,
+}
+
+/// A value for each row that users can ask for.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Quantity {
+    Mean,
+    Residual,
+    Working,
+    Pearson,
+    Deviance,
+    /// The first three derivatives of μ in η.
+    Derivative(usize),
+}
+
+impl AddAssign for Point {
+    fn add_assign(&mut self, other: Self) {
+        self.deviance += other.deviance;
+        self.squares += other.squares;
+        self.size += other.size;
+    }
+}
+
+impl AddAssign for Summary {
+    fn add_assign(&mut self, other: Self) {
+        self.weight += other.weight;
+        self.count += other.count;
+        self.outcome += other.outcome;
+        self.rss += other.rss;
+        self.pearson += other.pearson;
+        self.deviance += other.deviance;
+        self.constant += other.constant;
+    }
+}
+
+/// Newton's weight is at least this share of the expected one.
+const LEAST_CURVATURE: f64 = 0.01;
+/// A row far on the wrong side has next to no weight and a vast residual, whose square would
+/// drown the solver's stopping rule. Its weight is raised to keep the residual under this.
+const LARGEST_RESIDUAL: f64 = 1e8;
+
+/// One row's values.
+struct Row {
+    mean: f64,
+    residual: f64,
+    variance: f64,
+    deviance: f64,
+    /// μ' and μ''/μ'.
+    slope: f64,
+    bend: f64,
+    score: f64,
+    expected: f64,
+    observed: f64,
+}
+
+impl Link {
+    /// Whether η is free of the outcome's unit, so that the size of a step means something.
+    #[inline(always)]
+    pub fn is_unitless(self) -> bool {
+        matches!(self, Self::Log | Self::Logit | Self::Probit | Self::Cloglog)
+    }
+
+    /// μ, 1 − μ, μ' and μ''/μ'. η is held where all of them are normal numbers.
+    #[inline(always)]
+    fn invert(self, eta: f64) -> (f64, f64, f64, f64) {
+        let plain = |mean: f64, slope: f64, bend: f64| (mean, 1.0 - mean, slope, bend);
+        match self {
+            Self::Identity => plain(eta, 1.0, 0.0),
+            Self::Log => {
+                let mean = exp(within(eta, 345.0));
+                plain(mean, mean, 1.0)
+            }
+            Self::Logit => {
+                let odds = exp(within(eta, 300.0));
+                let rest = 1.0 / (1.0 + odds);
+                (odds * rest, rest, odds * rest * rest, rest - odds * rest)
+            }
+            Self::Probit => {
+                let eta = within(eta, 25.0);
+                let tail = 0.5 * libm::erfc(eta.abs() * FRAC_1_SQRT_2);
+                let (mean, rest) = if eta < 0.0 { (tail, 1.0 - tail) } else { (1.0 - tail, tail) };
+                (mean, rest, exp(-0.5 * (eta * eta + LN_2PI)), -eta)
+            }
+            Self::Cloglog => {
+                let hazard = exp(eta.clamp(-300.0, 5.7));
+                let rest = exp(-hazard);
+                (-libm::expm1(-hazard), rest, hazard * rest, 1.0 - hazard)
+            }
+            Self::Cauchit => {
+                let (pi, spread) = (std::f64::consts::PI, 1.0 + eta * eta);
+                let (mean, rest) = (libm::atan2(1.0, -eta) / pi, libm::atan2(1.0, eta) / pi);
+                (mean, rest, 1.0 / (pi * spread), -2.0 * eta / spread)
+            }
+            Self::Inverse => plain(1.0 / eta, -1.0 / (eta * eta), -2.0 / eta),
+            Self::InverseSquare => plain(1.0 / eta.sqrt(), -0.5 / (eta * eta.sqrt()), -1.5 / eta),
+            Self::Sqrt => plain(if eta > 0.0 { eta * eta } else { f64::NAN }, 2.0 * eta, 1.0 / eta),
+        }
+    }
+
+    /// η at a mean. The probit's is a curve through the logit's, near enough for a start.
+    #[inline(always)]
+    pub fn start(self, mean: f64) -> f64 {
+        match self {
+            Self::Identity => mean,
+            Self::Log => ln(mean),
+            Self::Logit => ln(mean / (1.0 - mean)),
+            Self::Probit => 2.0 * libm::asinh(0.31 * ln(mean / (1.0 - mean))),
+            Self::Cloglog => ln(-libm::log1p(-mean)),
+            Self::Cauchit => libm::tan(std::f64::consts::PI * (mean - 0.5)),
+            Self::Inverse => 1.0 / mean,
+            Self::InverseSquare => 1.0 / (mean * mean),
+            Self::Sqrt => mean.sqrt(),
+        }
+    }
+}
+
+/// Runs `$body` with `$family` a constant for the common families, whose loops then vectorise.
+macro_rules! specialised {
+    ($family:ident, $body:expr) => {
+        specialised!($family, $body, [Poisson Log] [Binomial Logit] [Gamma Log] [NegativeBinomial(theta) Log])
+    };
+    ($family:ident, $body:expr, $([$kind:ident $(($theta:ident))? $link:ident])*) => {
+        match ($family.distribution, $family.link) {
+            $((Distribution::$kind $(($theta))?, Link::$link) => {
+                let distribution = Distribution::$kind $(($theta))?;
+                let $family = Family { distribution, link: Link::$link };
+                $body
+            })*
+            _ => $body,
+        }
+    };
+}
+
+impl Family {
+    #[inline(always)]
+    pub fn is_canonical(self) -> bool {
+        use Distribution::*;
+        matches!(
+            (self.distribution, self.link),
+            (Gaussian, Link::Identity)
+                | (Poisson, Link::Log)
+                | (Binomial, Link::Logit)
+                | (Gamma, Link::Inverse)
+                | (InverseGaussian, Link::InverseSquare)
+        )
+    }
+
+    /// The outcomes that are fitted best by η = −∞ and by η = ∞; infinite where there is none.
+    pub fn bounds(self) -> (f64, f64) {
+        use Distribution::*;
+        match (self.distribution, self.link) {
+            (Poisson | NegativeBinomial(_) | Binomial, Link::Log) => (0.0, f64::INFINITY),
+            (Binomial, Link::Logit | Link::Probit | Link::Cloglog | Link::Cauchit) => (0.0, 1.0),
+            _ => (f64::NEG_INFINITY, f64::INFINITY),
+        }
+    }
+
+    #[inline(always)]
+    fn row(self, y: f64, eta: f64) -> Row {
+        let (mean, rest, slope, bend) = self.link.invert(eta);
+        let (mut residual, mut valid) = (y - mean, mean > 0.0);
+        // V, V'/V and half the deviance.
+        let (variance, growth, half) = match self.distribution {
+            Distribution::Gaussian => {
+                valid = true;
+                (1.0, 0.0, 0.5 * residual * residual)
+            }
+            Distribution::Poisson => (mean, 1.0 / mean, y * ln(y * (1.0 / mean)) - residual),
+            Distribution::Binomial => {
+                residual = y * rest - (1.0 - y) * mean;
+                valid &= rest > 0.0;
+                let inverse = 1.0 / (mean * rest);
+                let half = y * ln(y * rest * inverse) + (1.0 - y) * ln((1.0 - y) * mean * inverse);
+                (mean * rest, (rest - mean) * inverse, half)
+            }
+            Distribution::Gamma => (mean * mean, 2.0 / mean, residual / mean - ln(y / mean)),
+            Distribution::InverseGaussian => {
+                (mean * mean * mean, 3.0 / mean, 0.5 * (residual / mean).powi(2) / y)
+            }
+            Distribution::NegativeBinomial(theta) => {
+                let half = y * ln(y / mean) - (y + theta) * ln((y + theta) / (mean + theta));
+                (mean * (1.0 + mean / theta), 1.0 / mean + 1.0 / (mean + theta), half)
+            }
+        };
+        let natural = self.is_canonical() && self.link.is_unitless();
+        let ratio = if natural { 1.0 } else { slope / variance };
+        let (score, expected) = (residual * ratio, slope * ratio);
+        let observed =
+            if self.is_canonical() { expected } else { expected - score * (bend - slope * growth) };
+        let deviance = if valid { 2.0 * half } else { f64::NAN };
+        Row { mean, residual, variance, deviance, slope, bend, score, expected, observed }
+    }
+
+    /// Writes the working weights and the working residuals.
+    pub fn work(self, kind: Information, rows: Block, w: &mut [f64], u: &mut [f64]) -> Point {
+        work(self, kind, rows, w, u)
+    }
+
+    /// `frequency` says that prior weights count copies of a row.
+    pub fn summarise(self, rows: Block, frequency: bool) -> Summary {
+        summarise(self, rows, frequency)
+    }
+
+    /// The log-likelihood. A dispersion is taken at deviance/n, as R takes it.
+    pub fn log_likelihood(self, sums: &Summary) -> f64 {
+        let normal = |n: f64| -0.5 * n * (LN_2PI + (sums.deviance / n).ln() + 1.0);
+        let varying = match self.distribution {
+            Distribution::Gaussian => normal(sums.count),
+            Distribution::InverseGaussian => normal(sums.weight),
+            Distribution::Gamma => {
+                let shape = sums.weight / sums.deviance;
+                sums.weight * (shape * shape.ln() - libm::lgamma(shape) - shape - 0.5)
+            }
+            _ => -0.5 * sums.deviance,
+        };
+        sums.constant + varying
+    }
+
+    pub fn write(self, quantity: Quantity, rows: Block, out: &mut [f64]) {
+        for (i, out) in out.iter_mut().enumerate() {
+            let (row, prior, eta) = (self.row(rows.y[i], rows.eta[i]), rows.prior[i], rows.eta[i]);
+            *out = match quantity {
+                Quantity::Mean => row.mean,
+                Quantity::Residual => row.residual,
+                Quantity::Working => row.residual / row.slope,
+                Quantity::Pearson => row.residual * (prior / row.variance).sqrt(),
+                Quantity::Deviance => (prior * row.deviance).max(0.0).sqrt().copysign(row.residual),
+                Quantity::Derivative(1) => row.slope,
+                Quantity::Derivative(2) => row.slope * row.bend,
+                Quantity::Derivative(_) => {
+                    let change = match self.link {
+                        Link::Identity | Link::Log => 0.0,
+                        Link::Logit => -2.0 * row.slope,
+                        Link::Probit => -1.0,
+                        Link::Cloglog => row.bend - 1.0,
+                        Link::Cauchit => row.bend * row.bend - 2.0 / (1.0 + eta * eta),
+                        Link::Inverse | Link::InverseSquare | Link::Sqrt => -row.bend / eta,
+                    };
+                    row.slope * (row.bend * row.bend + change)
+                }
+            };
+        }
+    }
+}
+
+#[multiversion(targets("x86_64+avx2+fma"))]
+fn work(family: Family, kind: Information, rows: Block, w: &mut [f64], u: &mut [f64]) -> Point {
+    let len = w.len().min(BLOCK);
+    let (y, eta, prior, u) = (&rows.y[..len], &rows.eta[..len], &rows.prior[..len], &mut u[..len]);
+    let [mut deviance, mut squares, mut size] = [[0.0; BLOCK]; 3];
+    let floor = if kind == Information::Newton { LEAST_CURVATURE } else { 1e-12 };
+    let expected = kind == Information::Expected;
+    specialised!(family, {
+        let unit = f64::from(family.link.is_unitless());
+        for i in 0..len {
+            let row = family.row(y[i], eta[i]);
+            let weight = match expected | family.is_canonical() {
+                true => row.expected,
+                false => larger(row.observed, floor * row.expected),
+            };
+            let weight = larger(weight, row.score.abs() * (unit / LARGEST_RESIDUAL));
+            (w[i], u[i]) = (prior[i] * weight, row.score / weight);
+            deviance[i] = prior[i] * row.deviance;
+            squares[i] = prior[i] * row.score * u[i];
+            size[i] = w[i] * (unit + eta[i] * eta[i]);
+        }
+    });
+    let [deviance, squares, size] = [&deviance, &squares, &size].map(|part| total(&part[..len]));
+    Point { deviance, squares, size }
+}
+
+#[multiversion(targets("x86_64+avx2+fma"))]
+fn summarise(family: Family, rows: Block, frequency: bool) -> Summary {
+    let len = rows.y.len().min(BLOCK);
+    let (y, eta, prior) = (&rows.y[..len], &rows.eta[..len], &rows.prior[..len]);
+    let mut parts = [[0.0; BLOCK]; 5];
+    specialised!(family, {
+        for i in 0..len {
+            let (y, p) = (y[i], prior[i]);
+            let row = family.row(y, eta[i]);
+            parts[0][i] = p * y;
+            parts[1][i] = p * row.residual * row.residual;
+            parts[2][i] = p * row.residual / row.variance * row.residual;
+            parts[3][i] = p * row.deviance;
+            parts[4][i] = match family.distribution {
+                Distribution::Gaussian if !frequency => 0.5 * ln(p),
+                Distribution::Gaussian | Distribution::Binomial => 0.0,
+                Distribution::Poisson => p * (y * ln(y) - y - ln_gamma(y + 1.0)),
+                Distribution::Gamma => -p * ln(y),
+                Distribution::InverseGaussian => -1.5 * p * ln(y),
+                Distribution::NegativeBinomial(theta) => {
+                    let ways = ln_gamma(y + theta) - ln_gamma(theta) - ln_gamma(y + 1.0);
+                    p * (ways + y * ln(y / (y + theta)) + theta * ln(theta / (y + theta)))
+                }
+            };
+        }
+    });
+    if family.distribution == Distribution::Binomial {
+        for i in (0..len).filter(|&i| y[i] * (1.0 - y[i]) > 0.0) {
+            parts[4][i] = share_constant(y[i], prior[i], frequency);
+        }
+    }
+    let [outcome, rss, pearson, deviance, constant] = parts.each_ref().map(|p| total(&p[..len]));
+    let weight = total(prior);
+    let count = if frequency { weight } else { len as f64 };
+    Summary { weight, count, outcome, rss, pearson, deviance, constant }
+}
+
+/// The saturated log-likelihood of a share. If it is a whole number of successes out of `trials`,
+/// it is the binomial's; otherwise the Bernoulli quasi-likelihood's.
+fn share_constant(y: f64, trials: f64, frequency: bool) -> f64 {
+    let whole = |count: f64| (count - count.round()).abs() < 1e-9 * count;
+    let (hits, misses) = (trials * y, trials * (1.0 - y));
+    let entropy = hits * ln(y) + misses * ln(1.0 - y);
+    if frequency || !whole(hits) || !whole(misses) {
+        return entropy;
+    }
+    entropy + ln_gamma(trials + 1.0) - ln_gamma(hits + 1.0) - ln_gamma(misses + 1.0)
+}

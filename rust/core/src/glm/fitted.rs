@@ -1,0 +1,133 @@
+//! A likelihood model at its estimates, and what is computed from it on demand.
+
+use std::sync::Arc;
+
+use super::family::{Block, Distribution, Quantity, Summary};
+use super::memory::{Problem, Solution, pass};
+use super::negbin;
+use crate::design::{Design, Term};
+use crate::lanes::panels;
+use crate::linear::Estimate;
+use crate::parallel;
+use crate::scores::{Residual, Scores};
+use crate::triangle::Triangle;
+use crate::within::{Spread, Within};
+use crate::{Control, Lanes, Result};
+
+pub struct Fitted {
+    /// Its family has the estimate of θ.
+    pub problem: Problem,
+    pub eta: Vec<f64>,
+    /// Of the regressors under the working weights; the column after them is of no use.
+    pub triangle: Triangle,
+    /// The independent regressors' coefficients, with scores at the estimates.
+    pub estimate: Estimate,
+    pub iterations: usize,
+    pub converged: bool,
+    /// The regressors that separate rows which were kept.
+    pub diverging: Vec<usize>,
+}
+
+impl Fitted {
+    pub fn summary(&self) -> Summary {
+        let Problem { family, absorber, .. } = &self.problem;
+        let frequency = absorber.sample.removal.frequency;
+        self.problem.sum(|block| {
+            let eta = &self.eta[block.clone()];
+            let rows = |y: &_, prior: &_| family.summarise(Block { y, eta, prior }, frequency);
+            self.problem.with_outcome(block, rows)
+        })
+    }
+
+    /// A quantity for each row, at `eta` or else at the fit's own.
+    pub fn values(&self, quantity: Quantity, eta: Option<&[f64]>) -> Vec<f64> {
+        parallel::build(self.eta.len(), |block, out| {
+            let eta = &eta.unwrap_or(&self.eta)[block.clone()];
+            self.problem.with_outcome(block, |y, prior| {
+                self.problem.family.write(quantity, Block { y, eta, prior }, out);
+            });
+        })
+    }
+
+    /// The effects' coefficients, as `Absorber::by_effect` lays them out.
+    pub fn effects(&self, control: &Control) -> Result<Vec<Vec<Vec<f64>>>> {
+        let (problem, mut kept) = (&self.problem, self.estimate.coefficients.iter());
+        let minus: Vec<f64> = (0..problem.design.width())
+            .map(|j| self.triangle.is_independent(j).then(|| kept.next()).flatten())
+            .map(|coefficient| coefficient.map_or(0.0, |b| -b))
+            .collect();
+        let sum = parallel::build(self.eta.len(), |block, out| {
+            out.copy_from_slice(&self.eta[block.clone()]);
+            problem.add_offset(-1.0, block.clone(), out);
+            problem.add_regressors(&minus, &[], block, out);
+        });
+        let design = Design::new(problem.design.rows.clone(), vec![Term::Stored(Arc::new(sum))]);
+        let tolerance = problem.rule.inner / 100.0;
+        let within =
+            Within::starting_from(design, problem.absorber.clone(), tolerance, &[], control)?;
+        Ok(within.effects(&vec![(0, 1.0)]))
+    }
+
+    /// The information on more parameters: those on which η has the derivatives `more`, and
+    /// then θ if `theta`. Returns the regression with a column for each, and what θ's curvature
+    /// has beyond its column's.
+    ///
+    /// θ's column is c = −(∂²ℓ/∂η∂θ)/w, which gives the Hessian's cross terms. Its score, with
+    /// the effects concentrated out, is its own less w·u times the effects' fit of c.
+    pub fn extend(&self, more: &[Term], theta: bool, control: &Control) -> Result<(Solution, f64)> {
+        let (problem, scores, len) = (&self.problem, &self.estimate.scores, self.eta.len());
+        let absorber = scores.within.absorber.clone();
+        let mut residuals = scores.all_residuals(control)?;
+        let mut terms: Vec<Term> = problem.design.terms.iter().chain(more).cloned().collect();
+        let (mut own_scores, mut curvature) = (None, 0.0);
+        if let (true, Distribution::NegativeBinomial(theta)) = (theta, problem.family.distribution)
+        {
+            let (mut cross, mut own) = (self.values(Quantity::Residual, None), vec![0.0; len]);
+            curvature = pass([&mut cross, &mut own, &mut residuals], len, |block, [c, own, u]| {
+                let eta = &self.eta[block.clone()];
+                let w = absorber.weights(block.clone()).unwrap_or_default();
+                problem.with_outcome(block, |y, prior| {
+                    let mut left = negbin::scores(theta, Block { y, eta, prior }, own).curvature;
+                    for i in 0..c.len() {
+                        c[i] /= -theta * (y[i] + theta);
+                        left -= w[i] * c[i] * c[i];
+                        // Scores are multiples of w·u, which therefore must not be 0.
+                        u[i] = u[i].abs().max(1e-30).copysign(u[i]);
+                        own[i] /= w[i] * u[i];
+                    }
+                    left
+                })
+            });
+            terms.push(Term::Stored(Arc::new(cross)));
+            own_scores = Some(Term::Stored(Arc::new(own)));
+        }
+        let (residuals, request) = (Arc::new(residuals), (problem.rule.inner, &[][..]));
+        let mut found = problem.regress(absorber, &terms, residuals.clone(), request, control)?;
+        found.estimate.scores.residual = Residual::Stored(residuals);
+        if let Some(own_scores) = own_scores {
+            let old = &found.triangle.within;
+            let mut design = old.design.clone();
+            design.terms[terms.len() - 1] = own_scores;
+            let within = like(old, design, old.shifts.clone(), old.coefficients.clone());
+            found.estimate.scores.within = Arc::new(within);
+        }
+        Ok((found, curvature))
+    }
+
+    /// The scores w·u·h for columns h that are taken as they are, with no effects absorbed.
+    pub fn scores_of(&self, columns: Vec<Term>) -> Scores {
+        let old = &self.estimate.scores;
+        let design = Design::new(self.problem.design.rows.clone(), columns);
+        let (width, size) = (design.width(), old.within.absorber.inverse().len());
+        let zeros = vec![vec![Lanes::ZERO; size]; panels(width)];
+        let mut within = like(&old.within, design, vec![Lanes::ZERO; panels(width)], zeros);
+        within.spreads = vec![Spread { mean: 0.0, centred: 0.0, raw: 0.0 }; width];
+        let basis = (0..width).map(|column| vec![(column, 1.0)]).collect();
+        Scores { within: Arc::new(within), basis, residual: old.residual.clone() }
+    }
+}
+
+fn like(old: &Within, design: Design, shifts: Vec<Lanes>, coefficients: Vec<Vec<Lanes>>) -> Within {
+    let (absorber, spreads) = (old.absorber.clone(), old.spreads.clone());
+    Within { design, absorber, shifts, coefficients, spreads, ..*old }
+}

@@ -1,0 +1,205 @@
+//! The decisions of iteratively reweighted least squares, wherever the rows may be.
+//!
+//! A step δ is the fit of the working residuals on the regressors and the effects. It lies in
+//! their span however loosely the effects are solved, so early solves can be rough. Convergence
+//! is judged on the Newton decrement Σ w δ² relative to the deviance, which no unit changes.
+
+use std::ops::AddAssign;
+
+use multiversion::multiversion;
+
+use super::elementary::{larger, total};
+use super::family::{Family, Information, Point};
+use crate::parallel::BLOCK;
+use crate::{Error, Result};
+
+/// The largest change of a unitless η in the last step. Newton leaves about its square.
+const SETTLED: f64 = 1e-4;
+/// The share of the deviance that rows on their way to a bound may still hold at the end.
+const VANISHED: f64 = 1e-11;
+const ROUNDING: f64 = 2e-14;
+const LOOSEST: f64 = 1e-3;
+const HALVINGS: usize = 60;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Rule {
+    /// On the step's length, relative to that of the deviance residuals.
+    pub tolerance: f64,
+    pub iterations: usize,
+    /// The effects' tolerance in the last solve.
+    pub inner: f64,
+    /// Whether to stop as soon as rows are proved to be separated.
+    pub drops_separated: bool,
+}
+
+/// What a full step δ would do.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Step {
+    /// Σ w δ², apart for the rows whose outcome is at a bound and whose η still moves.
+    pub decrement: f64,
+    pub drift: f64,
+    /// The largest |δ| among the rows that are not at a bound, if η has no unit.
+    pub largest: f64,
+    /// The largest δ/u among the rows at a bound. Under 1, the estimates exist: the scores
+    /// w(u − δ) then solve the likelihood equations with the signs that finite ones have.
+    pub reach: f64,
+}
+
+impl AddAssign for Step {
+    fn add_assign(&mut self, other: Self) {
+        self.decrement += other.decrement;
+        self.drift += other.drift;
+        self.largest = self.largest.max(other.largest);
+        self.reach = self.reach.max(other.reach);
+    }
+}
+
+impl Step {
+    /// Measures a block, with working weights `w` and working residuals `u`.
+    pub fn of(family: Family, y: &[f64], w: &[f64], u: &[f64], delta: &[f64]) -> Self {
+        let step = measure(family.bounds(), y, w, u, delta);
+        Self { largest: if family.link.is_unitless() { step.largest } else { 0.0 }, ..step }
+    }
+
+    fn is_suspect(&self) -> bool {
+        self.reach > 0.5
+    }
+}
+
+#[multiversion(targets("x86_64+avx2+fma"))]
+fn measure(bounds: (f64, f64), y: &[f64], w: &[f64], u: &[f64], delta: &[f64]) -> Step {
+    let len = delta.len().min(BLOCK);
+    let (y, w, u) = (&y[..len], &w[..len], &u[..len]);
+    let [mut steady, mut drift, mut sizes, mut reaches] = [[0.0; BLOCK]; 4];
+    for i in 0..len {
+        let (bound, square) = ((y[i] <= bounds.0) | (y[i] >= bounds.1), w[i] * delta[i] * delta[i]);
+        let moving = bound & (delta[i].abs() > SETTLED);
+        (steady[i], drift[i]) = if moving { (0.0, square) } else { (square, 0.0) };
+        (sizes[i], reaches[i]) = if bound { (0.0, delta[i] / u[i]) } else { (delta[i].abs(), 0.0) };
+    }
+    let mut most = [[0.0; 8]; 2];
+    for at in (0..len).step_by(8) {
+        for lane in 0..8 {
+            most[0][lane] = larger(most[0][lane], sizes[at + lane]);
+            most[1][lane] = larger(most[1][lane], reaches[at + lane]);
+        }
+    }
+    let [largest, reach] = most.map(|lanes| lanes.into_iter().fold(0.0, larger));
+    Step { decrement: total(&steady[..len]), drift: total(&drift[..len]), largest, reach }
+}
+
+/// The rows of a model, with a current η and the working weights and residuals at it.
+pub trait Model {
+    /// Whether η is the offset plus something in the span of the regressors and the effects. A
+    /// start need not be; a full step makes it so.
+    fn is_feasible(&self) -> bool;
+
+    /// Finds δ, with the effects solved to `tolerance`. If η is not feasible, the response is
+    /// u + η − offset and δ is its fit less η − offset.
+    fn solve(&mut self, tolerance: f64) -> Result<Step>;
+
+    /// Takes the working weights and residuals at η + `fraction`·δ, and leaves η as it is.
+    fn try_step(&mut self, fraction: f64, information: Information) -> Result<Point>;
+
+    /// Moves to the point last tried.
+    fn accept(&mut self) -> Result<()>;
+
+    /// Raises the likelihood by cheaper means than a solve, after `step` was taken. Returns the
+    /// new point, and the decrement of any parameter outside η, such as θ.
+    fn refine(&mut self, _step: &Step) -> Result<Option<(Point, f64)>> {
+        Ok(None)
+    }
+
+    /// Whether δ leads to a proof that some rows are separated.
+    fn is_separated(&mut self) -> Result<bool>;
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Ending {
+    /// The last solve was tight, and its step is still to be added.
+    Converged,
+    /// At the limit of iterations, or where no step lowers the deviance.
+    Stopped,
+    /// Rows are to be dropped, under `Rule::drops_separated`.
+    Separated,
+}
+
+/// Iterates from a model's current `point`. Returns the ending and the number of solves.
+pub fn iterate(model: &mut impl Model, mut point: Point, rule: &Rule) -> Result<(Ending, usize)> {
+    if !point.deviance.is_finite() || !point.squares.is_finite() {
+        return Err(no_valid_point("The starting values give means outside the family's range"));
+    }
+    let (mut inner, mut previous) = (LOOSEST.max(rule.inner), f64::INFINITY);
+    let (mut ancillary, mut first_deviance) = (0.0, 0.0);
+    let (mut suspicions, mut next_check) = (0, 3);
+    for iteration in 1..=rule.iterations {
+        let feasible = model.is_feasible();
+        // The solver's goal is relative to Σ w u², which a few outliers can inflate.
+        let share = if feasible { (point.deviance / point.squares).sqrt() } else { 1.0 };
+        let step = model.solve(inner * if share > 0.0 { share.min(1.0) } else { 1.0 })?;
+        if feasible {
+            let noise = (ROUNDING / rule.tolerance).powi(2) * point.size;
+            let scale = (point.deviance.min(point.squares) + noise).max(f64::MIN_POSITIVE);
+            let length = ((step.decrement + ancillary) / scale).sqrt();
+            first_deviance = scale.max(first_deviance);
+            // Where convergence is only linear, the steps to come must be small as well.
+            let ahead = length * length / previous;
+            let settled = length <= rule.tolerance
+                && (ahead <= 0.02 * rule.tolerance || length >= 0.9 * previous)
+                && step.largest <= SETTLED.max(rule.tolerance.sqrt())
+                && step.drift <= VANISHED.max(rule.tolerance.powi(2)) * scale;
+            let perfect = step.is_suspect() && point.deviance <= VANISHED * first_deviance;
+            let tight = inner <= rule.inner;
+            let done = tight && (settled || perfect);
+
+            suspicions = if step.is_suspect() && step.largest < 0.3 { suspicions + 1 } else { 0 };
+            let early = rule.drops_separated && tight && suspicions >= next_check;
+            let last = done || iteration == rule.iterations;
+            if early || (last && step.is_suspect()) {
+                if model.is_separated()? && rule.drops_separated {
+                    return Ok((Ending::Separated, iteration));
+                }
+                next_check = suspicions + 2;
+            }
+            if done {
+                return Ok((Ending::Converged, iteration));
+            }
+            // The next step is about the square of this one, and its error should be less still.
+            let whole = (length * length + step.drift / scale).sqrt();
+            let wanted = if perfect || suspicions + 1 >= next_check { 0.0 } else { whole.powi(3) };
+            inner = inner.min(0.1 * wanted).max(rule.inner);
+            previous = length;
+        }
+        let Some(reached) = search(model, &point, feasible)? else {
+            return stopped(model, iteration);
+        };
+        model.accept()?;
+        let refined = if model.is_feasible() { model.refine(&step)? } else { None };
+        (point, ancillary) = refined.unwrap_or((reached, 0.0));
+    }
+    stopped(model, rule.iterations)
+}
+
+/// Halves the step until the means are valid and, from a feasible point, the deviance falls.
+fn search(model: &mut impl Model, from: &Point, feasible: bool) -> Result<Option<Point>> {
+    let slack = 1e-11 * from.deviance.abs() + ROUNDING * from.size;
+    let enough = if feasible { from.deviance + slack } else { f64::MAX };
+    for halvings in 0..HALVINGS {
+        let point = model.try_step(0.5f64.powi(halvings as i32), Information::Newton)?;
+        if point.deviance <= enough && point.squares.is_finite() {
+            return Ok(Some(point));
+        }
+    }
+    Ok(None)
+}
+
+fn stopped(model: &impl Model, iterations: usize) -> Result<(Ending, usize)> {
+    match model.is_feasible() {
+        true => Ok((Ending::Stopped, iterations)),
+        false => Err(no_valid_point("No coefficients were found that keep the means in range")),
+    }
+}
+
+fn no_valid_point(cause: &str) -> Error {
+    Error::Convergence(format!("{cause}. Pass other values in start, or use another link."))
+}

@@ -1,0 +1,418 @@
+//! IRLS on a sample in memory. Only η and the regressors' coefficients are carried from step to
+//! step; the effects' coefficients are recovered from η when someone asks for them.
+
+use std::mem::take;
+use std::ops::{AddAssign, Range};
+use std::sync::Arc;
+
+use super::family::{Block, Distribution, Family, Information, Point};
+use super::fitted::Fitted;
+use super::irls::{self, Ending, Model, Rule, Step};
+use super::negbin;
+use super::separation::{self, Separation};
+use super::start::{Start, Sweeper, first_eta};
+use crate::absorb::Absorber;
+use crate::dense::add_scaled;
+use crate::design::{Design, Term};
+use crate::linear::{Estimate, Regression, regress};
+use crate::parallel::{self, BLOCK};
+use crate::scores::Residual;
+use crate::triangle::Triangle;
+use crate::within::Within;
+use crate::{Control, Error, LANES, Lanes, Result};
+
+/// The effects are swept in closed form after a step that moved some η by more than this.
+const WORTH_A_SWEEP: f64 = 0.1;
+
+#[derive(Clone)]
+pub struct Problem {
+    /// Under the prior weights.
+    pub absorber: Arc<Absorber>,
+    /// The regressors.
+    pub design: Design,
+    pub outcome: Term,
+    pub offset: Option<Term>,
+    pub family: Family,
+    /// Whether the negative binomial's θ is estimated, starting from the family's.
+    pub free_theta: bool,
+    pub start: Start,
+    /// The weights from which standard errors are to be taken.
+    pub information: Information,
+    pub collinearity: f64,
+    pub rule: Rule,
+}
+
+pub enum Outcome {
+    Fitted(Box<Fitted>),
+    Separated(Separation),
+}
+
+/// A weighted regression on the regressors and the effects.
+pub struct Solution {
+    /// Of the regressors, then the response.
+    pub triangle: Triangle,
+    /// For the independent regressors.
+    pub estimate: Estimate,
+    /// For all regressors; 0 for a collinear one.
+    pub coefficients: Vec<f64>,
+}
+
+impl Problem {
+    pub(super) fn len(&self) -> usize {
+        self.absorber.len()
+    }
+
+    /// Calls `f` with a block's outcomes and prior weights.
+    pub(super) fn with_outcome<T>(
+        &self,
+        block: Range<usize>,
+        f: impl FnOnce(&[f64], &[f64]) -> T,
+    ) -> T {
+        static ONES: [f64; BLOCK] = [1.0; BLOCK];
+        let prior = self.absorber.weights(block.clone()).unwrap_or(&ONES[..block.len()]);
+        f(self.outcome.numbers(&self.design.rows, block, &mut [0.0; BLOCK]), prior)
+    }
+
+    /// The sum of `f` over all blocks.
+    pub(super) fn sum<T: Default + AddAssign + Send>(
+        &self,
+        f: impl Fn(Range<usize>) -> T + Sync,
+    ) -> T {
+        pass([], self.len(), |block, []| f(block))
+    }
+
+    pub(super) fn add_offset(&self, sign: f64, block: Range<usize>, out: &mut [f64]) {
+        if let Some(offset) = &self.offset {
+            add_scaled(out, sign, offset.numbers(&self.design.rows, block, &mut [0.0; BLOCK]));
+        }
+    }
+
+    /// Adds (X − `shifts`)·`coefficients`. Indicators are never shifted.
+    pub(super) fn add_regressors(
+        &self,
+        coefficients: &[f64],
+        shifts: &[Lanes],
+        block: Range<usize>,
+        out: &mut [f64],
+    ) {
+        let (rows, mut scratch) = (&self.design.rows, [0.0; BLOCK]);
+        for (term, &first) in self.design.terms.iter().zip(&self.design.starts) {
+            if let Term::Indicators(indicators) = term {
+                let values = indicators.values(rows, block.clone(), &mut scratch);
+                for (i, &cell) in indicators.cells.codes[block.clone()].iter().enumerate() {
+                    if let Ok(column) = usize::try_from(indicators.column[cell as usize]) {
+                        out[i] += coefficients[first + column] * values[i];
+                    }
+                }
+            } else if coefficients[first] != 0.0 {
+                let shift = shifts.get(first / LANES).map_or(0.0, |shift| shift.0[first % LANES]);
+                let (b, values) =
+                    (coefficients[first], term.numbers(rows, block.clone(), &mut scratch));
+                out.iter_mut().zip(values).for_each(|(out, x)| *out += b * (x - shift));
+            }
+        }
+    }
+
+    /// Regresses `response` on `regressors` and the effects, under the absorber's weights.
+    pub(super) fn regress(
+        &self,
+        absorber: Arc<Absorber>,
+        regressors: &[Term],
+        response: Arc<Vec<f64>>,
+        (tolerance, starts): (f64, &[Vec<Lanes>]),
+        control: &Control,
+    ) -> Result<Solution> {
+        let terms = regressors.iter().cloned().chain([Term::Stored(response)]).collect();
+        let design = Design::new(self.design.rows.clone(), terms);
+        let width = design.width() - 1;
+        let within = Arc::new(Within::starting_from(design, absorber, tolerance, starts, control)?);
+        let (gram, columns) = (within.gram(control)?, (0..=width).collect());
+        let triangle = Triangle::new(within, &gram, columns, width, self.collinearity, control)?;
+        let kept: Vec<usize> = (0..width).filter(|&j| triangle.is_independent(j)).collect();
+        let model = Regression { response: width, regressors: &kept, exogenous: width, kappa: 1.0 };
+        let estimate = regress(&triangle, &model).map_err(|_| {
+            Error::Convergence("The working weights have underflowed. Rescale the data.".into())
+        })?;
+        let mut coefficients = vec![0.0; width];
+        kept.iter().zip(&estimate.coefficients).for_each(|(&j, &b)| coefficients[j] = b);
+        Ok(Solution { triangle, estimate, coefficients })
+    }
+
+    /// Writes a block of a solution's fitted values. They are formed from its coefficients, as
+    /// the response less the residual would lose the digits of a row with a vast response.
+    pub(super) fn fitter(&self, solution: &Solution) -> impl Fn(Range<usize>, &mut [f64]) + Sync {
+        let (within, coefficients) = (&solution.triangle.within, &solution.coefficients);
+        let width = coefficients.len();
+        let mut effects = vec![0.0; within.absorber.inverse().len()];
+        for (panel, own) in within.coefficients.iter().enumerate() {
+            let mix = Lanes::from_fn(|lane| match coefficients.get(panel * LANES + lane) {
+                Some(b) => -b,
+                None => f64::from(panel * LANES + lane == width),
+            });
+            effects.iter_mut().zip(own).for_each(|(effect, &own)| *effect += (own * mix).sum());
+        }
+        let shift = within.shifts[width / LANES].0[width % LANES];
+        move |block, out| {
+            out.fill(shift);
+            self.add_regressors(coefficients, &within.shifts, block.clone(), out);
+            for component in &within.absorber.components {
+                let own = &effects[component.range()];
+                let rows = out.iter_mut().zip(&component.factor.codes[block.clone()]);
+                match &component.values {
+                    None => rows.for_each(|(out, &code)| *out += own[code as usize]),
+                    Some(values) => (rows.zip(&values[block.clone()]))
+                        .for_each(|((out, &code), value)| *out += own[code as usize] * value),
+                }
+            }
+        }
+    }
+}
+
+/// Hands `f` each block of some vectors of `len` rows, and sums its results in a fixed order.
+pub(super) fn pass<const N: usize, T: Default + AddAssign + Send>(
+    mut vectors: [&mut [f64]; N],
+    len: usize,
+    f: impl Fn(Range<usize>, [&mut [f64]; N]) -> T + Sync,
+) -> T {
+    fn front<'a, const N: usize>(rest: &mut [&'a mut [f64]; N], len: usize) -> [&'a mut [f64]; N] {
+        rest.each_mut().map(|rest| rest.split_off_mut(..len).unwrap_or_default())
+    }
+    let segments = parallel::segments(len, 0).into_iter();
+    let tasks = segments.map(|segment| (front(&mut vectors, segment.len()), segment));
+    let parts = parallel::map(tasks, |(mut pieces, segment)| {
+        let mut sum = T::default();
+        for block in parallel::blocks(segment) {
+            sum += f(block.clone(), front(&mut pieces, block.len()));
+        }
+        sum
+    });
+    parts.into_iter().fold(T::default(), |mut sum, part| {
+        sum += part;
+        sum
+    })
+}
+
+/// A vector's memory if nothing else refers to it, otherwise fresh memory.
+fn reclaimed(shared: &mut Arc<Vec<f64>>, len: usize) -> Vec<f64> {
+    Arc::into_inner(take(shared)).filter(|own| own.len() == len).unwrap_or_else(|| vec![0.0; len])
+}
+
+struct State<'a> {
+    problem: &'a Problem,
+    control: &'a Control,
+    family: Family,
+    sweeper: Option<Sweeper<'a>>,
+    eta: Vec<f64>,
+    /// The regressors' part of η, once it is feasible.
+    coefficients: Option<Vec<f64>>,
+    /// The step in η and in the coefficients, and the fraction of it last tried.
+    delta: Vec<f64>,
+    change: Vec<f64>,
+    fraction: f64,
+    weights: Arc<Vec<f64>>,
+    residuals: Arc<Vec<f64>>,
+    /// The weights before those of `absorber`, kept for their memory.
+    spare: Arc<Vec<f64>>,
+    absorber: Arc<Absorber>,
+    solution: Option<Solution>,
+    /// The regressors' coefficients on the effects in the last solve.
+    starts: Vec<Vec<Lanes>>,
+    /// Each regressor's standard deviation under the first weights.
+    scales: Vec<f64>,
+    separation: Option<Separation>,
+}
+
+impl State<'_> {
+    /// Lets go of the last solution, but for what the next one can start from.
+    fn release(&mut self) {
+        let Some(solution) = self.solution.take() else { return };
+        let within = solution.triangle.within.clone();
+        drop(solution);
+        self.starts = Arc::into_inner(within).map_or(Vec::new(), |within| within.coefficients);
+        let response = self.problem.design.width();
+        if let Some(panel) = self.starts.get_mut(response / LANES) {
+            panel.iter_mut().for_each(|start| start.0[response % LANES] = 0.0);
+        }
+    }
+
+    fn regress(&mut self, response: Arc<Vec<f64>>, tolerance: f64) -> Result<Solution> {
+        let absorber = Arc::new(self.absorber.reweighted(Some(self.weights.clone())));
+        self.absorber = absorber.clone();
+        let (terms, starts) = (&self.problem.design.terms, take(&mut self.starts));
+        self.problem.regress(absorber, terms, response, (tolerance, &starts), self.control)
+    }
+
+    fn finish(mut self, ending: Ending, iterations: usize) -> Result<Fitted> {
+        let (problem, converged) = (self.problem, ending == Ending::Converged);
+        let solution = match self.solution.take() {
+            Some(solution) if converged && self.family.is_canonical() => {
+                // So small a step leaves the weights as they are, and takes δ off the residuals.
+                self.fraction = 1.0;
+                self.accept()?;
+                parallel::update(&mut self.delta, |block, delta| {
+                    delta.iter_mut().zip(&self.residuals[block]).for_each(|(d, u)| *d = u - *d);
+                });
+                self.residuals = Arc::new(take(&mut self.delta));
+                solution
+            }
+            last => {
+                self.solution = last;
+                self.try_step(f64::from(converged), problem.information)?;
+                self.accept()?;
+                self.regress(self.residuals.clone(), problem.rule.inner)?
+            }
+        };
+        let Solution { triangle, mut estimate, .. } = solution;
+        // A rough solve can give a coefficient to a collinear column; the others take it over.
+        let all = self.coefficients.unwrap_or_default();
+        let (kept, lost): (Vec<usize>, Vec<usize>) =
+            (0..all.len()).partition(|&j| triangle.is_independent(j));
+        let lost_part = Vec::from_iter(lost.iter().map(|&j| all[j]));
+        let moved = triangle.r.select(&kept, &lost).times_vector(&lost_part);
+        let moved = triangle.r.select(&kept, &kept).upper_inverse().times_vector(&moved);
+        estimate.coefficients = kept.iter().zip(moved).map(|(&j, moved)| all[j] + moved).collect();
+        estimate.scores.residual = Residual::Stored(self.residuals);
+        let problem = Problem { family: self.family, start: Start::Auto, ..problem.clone() };
+        let diverging = self.separation.map_or(Vec::new(), |separation| separation.columns);
+        Ok(Fitted { problem, eta: self.eta, triangle, estimate, iterations, converged, diverging })
+    }
+}
+
+impl Model for State<'_> {
+    fn is_feasible(&self) -> bool {
+        self.coefficients.is_some()
+    }
+
+    fn solve(&mut self, tolerance: f64) -> Result<Step> {
+        self.control.step("maximising the likelihood")?;
+        let (problem, len, feasible) = (self.problem, self.problem.len(), self.is_feasible());
+        if !feasible {
+            parallel::update(&mut Arc::make_mut(&mut self.residuals)[..], |block, response| {
+                add_scaled(response, 1.0, &self.eta[block.clone()]);
+                problem.add_offset(-1.0, block, response);
+            });
+        }
+        let solution = self.regress(self.residuals.clone(), tolerance)?;
+        let fit = problem.fitter(&solution);
+        let step = pass([&mut self.delta], len, |block, [delta]| {
+            fit(block.clone(), delta);
+            if !feasible {
+                problem.add_offset(1.0, block.clone(), delta);
+                add_scaled(delta, -1.0, &self.eta[block.clone()]);
+            }
+            let (w, u) = (&self.weights[block.clone()], &self.residuals[block.clone()]);
+            problem.with_outcome(block, |y, _| Step::of(self.family, y, w, u, delta))
+        });
+        drop(fit);
+        if self.scales.is_empty() {
+            let within = &solution.triangle.within;
+            let scale = |centred: f64| (centred / within.total_weight).sqrt();
+            self.scales = within.spreads.iter().map(|spread| scale(spread.centred)).collect();
+        }
+        self.change.clone_from(&solution.coefficients);
+        self.solution = Some(solution);
+        Ok(step)
+    }
+
+    fn try_step(&mut self, fraction: f64, information: Information) -> Result<Point> {
+        self.control.check()?;
+        self.release();
+        if Arc::strong_count(&self.weights) > 1 {
+            std::mem::swap(&mut self.weights, &mut self.spare);
+        }
+        let (problem, len) = (self.problem, self.problem.len());
+        let mut weights = reclaimed(&mut self.weights, len);
+        let mut residuals = reclaimed(&mut self.residuals, len);
+        let point = pass([&mut weights, &mut residuals], len, |block, [w, u]| {
+            let eta = &mut [0.0; BLOCK][..block.len()];
+            eta.copy_from_slice(&self.eta[block.clone()]);
+            if fraction != 0.0 {
+                add_scaled(eta, fraction, &self.delta[block.clone()]);
+            }
+            problem.with_outcome(block, |y, prior| {
+                self.family.work(information, Block { y, eta, prior }, w, u)
+            })
+        });
+        (self.weights, self.residuals) = (Arc::new(weights), Arc::new(residuals));
+        self.fraction = fraction;
+        Ok(point)
+    }
+
+    fn accept(&mut self) -> Result<()> {
+        let fraction = self.fraction;
+        if fraction == 0.0 {
+            return Ok(());
+        }
+        parallel::update(&mut self.eta, |block, eta| add_scaled(eta, fraction, &self.delta[block]));
+        match &mut self.coefficients {
+            Some(coefficients) => add_scaled(coefficients, fraction, &self.change),
+            None => self.coefficients = (fraction == 1.0).then(|| self.change.clone()),
+        }
+        Ok(())
+    }
+
+    fn refine(&mut self, step: &Step) -> Result<Option<(Point, f64)>> {
+        let mut decrement = 0.0;
+        match (self.family.distribution, &self.sweeper) {
+            (Distribution::NegativeBinomial(theta), _) if self.problem.free_theta => {
+                let (theta, gain) = negbin::improve(theta, |theta| {
+                    self.control.check()?;
+                    Ok(self.problem.sum(|block| {
+                        let eta = &self.eta[block.clone()];
+                        let slope =
+                            |y: &_, prior: &_| negbin::slope(theta, Block { y, eta, prior });
+                        self.problem.with_outcome(block, slope)
+                    }))
+                })?;
+                (self.family.distribution, decrement) =
+                    (Distribution::NegativeBinomial(theta), gain);
+            }
+            (_, Some(sweeper)) if step.largest > WORTH_A_SWEEP => {
+                sweeper.sweep(&self.weights, &mut self.eta);
+            }
+            _ => return Ok(None),
+        }
+        Ok(Some((self.try_step(0.0, Information::Newton)?, decrement)))
+    }
+
+    fn is_separated(&mut self) -> Result<bool> {
+        let (delta, change) = (self.delta.clone(), self.change.clone());
+        self.separation =
+            separation::prove(self.problem, delta, change, &self.scales, self.control)?;
+        Ok(self.separation.is_some())
+    }
+}
+
+/// Fits a model, or finds rows that are separated.
+pub fn fit(problem: &Problem, control: &Control) -> Result<Outcome> {
+    let (eta, coefficients) = first_eta(problem)?;
+    let mut state = State {
+        problem,
+        control,
+        family: problem.family,
+        sweeper: Sweeper::new(problem),
+        eta,
+        coefficients,
+        delta: vec![0.0; problem.len()],
+        change: Vec::new(),
+        fraction: 0.0,
+        weights: Arc::default(),
+        residuals: Arc::default(),
+        spare: Arc::default(),
+        absorber: problem.absorber.clone(),
+        solution: None,
+        starts: Vec::new(),
+        scales: Vec::new(),
+        separation: None,
+    };
+    let mut point = state.try_step(0.0, Information::Expected)?;
+    if state.is_feasible() && point.deviance.is_finite() {
+        let far = Step { largest: f64::INFINITY, ..Step::default() };
+        point = state.refine(&far)?.map_or(point, |refined| refined.0);
+    }
+    let (ending, iterations) = irls::iterate(&mut state, point, &problem.rule)?;
+    match state.separation.take_if(|_| ending == Ending::Separated) {
+        Some(separation) => Ok(Outcome::Separated(separation)),
+        None => Ok(Outcome::Fitted(Box::new(state.finish(ending, iterations)?))),
+    }
+}

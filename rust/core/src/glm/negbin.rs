@@ -1,0 +1,71 @@
+//! The negative binomial's θ, in the variance μ + μ²/θ, under the log link.
+
+use std::ops::AddAssign;
+
+use multiversion::multiversion;
+
+use super::elementary::{exp, ln, polygamma, total, within};
+use super::family::Block;
+use crate::Result;
+use crate::parallel::BLOCK;
+
+/// Past this there is no overdispersion to speak of; fixest stops at the same value.
+pub const LARGEST_THETA: f64 = 1e4;
+const SMALLEST_THETA: f64 = 1e-8;
+
+/// The log-likelihood's first derivative in θ, and minus its second.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Slope {
+    pub score: f64,
+    pub curvature: f64,
+}
+
+impl AddAssign for Slope {
+    fn add_assign(&mut self, other: Self) {
+        self.score += other.score;
+        self.curvature += other.curvature;
+    }
+}
+
+/// Writes each row's score for θ, and returns the block's sums.
+#[multiversion(targets("x86_64+avx2+fma"))]
+pub fn scores(theta: f64, rows: Block, out: &mut [f64]) -> Slope {
+    let len = out.len().min(BLOCK);
+    let (y, eta, prior) = (&rows.y[..len], &rows.eta[..len], &rows.prior[..len]);
+    let (base, mut curvature) = (polygamma(theta), [0.0; BLOCK]);
+    for i in 0..len {
+        let (mean, own) = (exp(within(eta[i], 345.0)), polygamma(y[i] + theta));
+        let inverse = 1.0 / (mean + theta);
+        let excess = (y[i] - mean) * inverse;
+        out[i] = prior[i] * (own.0 - base.0 + ln(theta * inverse) - excess);
+        curvature[i] = prior[i] * (base.1 - own.1 - (mean / theta + excess) * inverse);
+    }
+    Slope { score: total(&out[..len]), curvature: total(&curvature[..len]) }
+}
+
+pub fn slope(theta: f64, rows: Block) -> Slope {
+    scores(theta, rows, &mut [0.0; BLOCK][..rows.y.len()])
+}
+
+/// Newton's steps in ln θ with η held, until they are small. `measure` sums over all rows.
+/// Returns θ and the Newton decrement of the whole move.
+pub fn improve(mut theta: f64, measure: impl Fn(f64) -> Result<Slope>) -> Result<(f64, f64)> {
+    let (mut limit, mut last, mut decrement) = (1.5, 0.0, 0.0);
+    for _ in 0..40 {
+        let slope = measure(theta)?;
+        let score = theta * slope.score;
+        let curvature = theta * theta * slope.curvature - score;
+        if score * last < 0.0 {
+            limit /= 2.0;
+        }
+        let step = within(score / curvature.max(f64::MIN_POSITIVE), limit);
+        let next = (theta * step.exp()).clamp(SMALLEST_THETA, LARGEST_THETA);
+        last = (next / theta).ln();
+        decrement += score * last;
+        theta = next;
+        if last.abs() < 0.05 {
+            break;
+        }
+    }
+    Ok((theta, decrement))
+}

@@ -1,0 +1,87 @@
+//! Proves that rows are separated, so that no finite estimates maximise the likelihood.
+//!
+//! They are exactly when some z in the span of the regressors and the effects is zero on every
+//! row off the bounds, points outward on the rows at a bound, and is not zero on them all
+//! (Correia, Guimarães and Zylkin, "Verifying the existence of maximum likelihood estimates for
+//! generalized linear models"). Newton's step tends to such a z, so there is nothing to do for a
+//! fit that settles. For one that does not, the step is cleaned: its fit on the rows where it has
+//! to vanish is taken off, until what is left is a proof or is nothing. Rows that one proof
+//! misses are found by the fit that follows.
+
+use std::sync::Arc;
+
+use super::memory::Problem;
+use crate::dense::add_scaled;
+use crate::parallel::{self, BLOCK};
+use crate::{Control, Error, Result};
+
+/// The weight of a row on which z is free. It is not 0, so that the smallest fit is the one taken.
+const FREE: f64 = 1e-12;
+/// Shares of the largest value of z: under the first it is zero, over the second it is not.
+const ZERO: f64 = 1e-8;
+const CLEAR: f64 = 1e-4;
+const ROUNDS: usize = 30;
+
+pub struct Separation {
+    /// False for the separated rows.
+    pub keep: Vec<bool>,
+    /// The regressors that are part of z.
+    pub columns: Vec<usize>,
+}
+
+/// `z` is a step in η, `coefficients` its regressors' part and `scales` their typical sizes.
+pub fn prove(
+    problem: &Problem,
+    mut z: Vec<f64>,
+    mut coefficients: Vec<f64>,
+    scales: &[f64],
+    control: &Control,
+) -> Result<Option<Separation>> {
+    let (len, (lower, upper)) = (problem.len(), problem.family.bounds());
+    // The sign that z may have on each row; 0 where it must vanish.
+    let mut outward: Vec<i8> = parallel::build(len, |block, signs: &mut [i8]| {
+        problem.with_outcome(block, |y, _| {
+            let sign = |y: f64| i8::from(y >= upper) - i8::from(y <= lower);
+            signs.iter_mut().zip(y).for_each(|(out, &y)| *out = sign(y));
+        });
+    });
+    let reach = |z: &[f64], outward: &[i8]| {
+        z.iter().zip(outward).fold(0.0, |most, (z, &sign)| f64::max(most, z * f64::from(sign)))
+    };
+    let (first, mut absorber) = (reach(&z, &outward), problem.absorber.clone());
+    for _ in 0..ROUNDS {
+        let top = reach(&z, &outward);
+        if top <= 10.0 * CLEAR * first {
+            break;
+        }
+        let mut proved = true;
+        for (&z, sign) in z.iter().zip(&mut outward) {
+            if z.abs() > ZERO * top && z * f64::from(*sign) <= 0.0 {
+                (*sign, proved) = (0, false);
+            }
+        }
+        if proved {
+            let keep = z.iter().map(|z| z.abs() <= CLEAR * top).collect();
+            let involved = |&j: &usize| (coefficients[j] * scales[j]).abs() > ZERO * top;
+            let columns = (0..coefficients.len()).filter(involved).collect();
+            return Ok(Some(Separation { keep, columns }));
+        }
+        let weights = outward.iter().map(|&sign| if sign == 0 { 1.0 } else { FREE }).collect();
+        let target = z.iter().zip(&outward).map(|(&z, &sign)| if sign == 0 { z } else { 0.0 });
+        absorber = Arc::new(absorber.reweighted(Some(Arc::new(weights))));
+        let (terms, target) = (&problem.design.terms, Arc::new(target.collect()));
+        let solution = match problem.regress(absorber.clone(), terms, target, (1e-9, &[]), control)
+        {
+            Err(Error::Convergence(_)) => break,
+            other => other?,
+        };
+        let fit = problem.fitter(&solution);
+        parallel::update(&mut z, |block, z| {
+            let fitted = &mut [0.0; BLOCK][..block.len()];
+            fit(block, fitted);
+            add_scaled(z, -1.0, fitted);
+        });
+        add_scaled(&mut coefficients, -1.0, &solution.coefficients);
+    }
+    Ok(None)
+}
