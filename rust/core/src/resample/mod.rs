@@ -1,1 +1,5 @@
 //! Resampling without refitting.
+
+mod crossing;
+pub mod multipliers;
+pub mod wild;

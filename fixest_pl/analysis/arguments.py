@@ -1,0 +1,52 @@
+"""Checks of the arguments that tests on a fit share."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+from fixest_pl.errors import FixestError, suggest
+from fixest_pl.estimate.record import Live
+from fixest_pl.formula import coefficient_name
+from fixest_pl.results.fit import Fit
+
+
+def live_part(fit: Any, purpose: str) -> Live:
+    """The rows behind `fit`, which must be one fit."""
+    if not isinstance(fit, Fit):
+        raise FixestError(
+            f"{purpose} takes one fit, not a {type(fit).__name__}. Pick one of several fits by "
+            "its index, and collect() a lazy one."
+        )
+    return fit._estimate.rows(purpose)
+
+
+def finite(name: str, value: Any) -> float:
+    if not (isinstance(value, Real) and math.isfinite(value)):
+        raise FixestError(f"{name} must be a finite number, not {value!r}.")
+    return float(value)
+
+
+def find_term(term: Any, terms: Sequence[str]) -> int | None:
+    """The place of a term, spelled as in the fit or as in the formula."""
+    if not isinstance(term, str):
+        raise FixestError(f"A term is named by text, not by {term!r}.")
+    names = [term] if term in terms else [name := coefficient_name(term), f"fit_{name}"]
+    return next((terms.index(name) for name in names if name in terms), None)
+
+
+def place_of(term: Any, terms: Sequence[str]) -> int:
+    place = find_term(term, terms)
+    if place is None:
+        raise FixestError(f"The fit has no coefficient {term!r}. {suggest(term, terms)}")
+    return place
+
+
+def listed(terms: Any) -> list[Any]:
+    """One item or several, as a list that is not empty."""
+    items = list(terms) if isinstance(terms, list | tuple) else [terms]
+    if not items:
+        raise FixestError("There is no term to test. Name one, in a model that has regressors.")
+    return items

@@ -1,0 +1,1 @@
+"""Inference by resampling: bootstraps, randomisation tests and multiple testing."""

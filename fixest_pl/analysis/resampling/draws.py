@@ -1,0 +1,75 @@
+"""Seeds, and p-values from the statistics of many draws."""
+
+from __future__ import annotations
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from fixest_pl.errors import FixestError
+from fixest_pl.estimate.record import Floats
+from fixest_pl.results.fit import Fit
+
+ALTERNATIVES = ("two-sided", "equal-tailed", "greater", "less")
+MAX_DRAWS = 10_000_000
+
+
+def check_draws(draws: Any) -> int:
+    if not (isinstance(draws, Integral) and 2 <= int(draws) <= MAX_DRAWS):
+        raise FixestError(f"draws must be a whole number from 2 to {MAX_DRAWS:,}, not {draws!r}.")
+    return int(draws)
+
+
+def master_seed(seed: Any) -> int:
+    """64 well-mixed bits from the user's seed, or fresh ones for None."""
+    if seed is not None and not (isinstance(seed, Integral) and int(seed) >= 0):
+        raise FixestError(f"seed must be a whole number of 0 or more, or None, not {seed!r}.")
+    sequence = np.random.SeedSequence(None if seed is None else int(seed))
+    return int(sequence.generate_state(1, np.uint64)[0])
+
+
+def stream(master: int, draw: int) -> np.random.Generator:
+    """A draw's own random numbers."""
+    return np.random.default_rng([master, draw])
+
+
+def tie_tolerance(fit: Fit) -> float:
+    """The relative gap under which two statistics differ by the solver's error alone."""
+    options = fit._estimate.rows("Resampling").setup.data.plan.options
+    return min(max(10 * options.fixef_tol, 1e-9), 1e-5)
+
+
+def p_value(
+    observed: float, drawn: Floats, alternative: str, tolerance: float, *, among: bool
+) -> float:
+    """The share of draws that lie beyond the observed statistic.
+
+    With `among`, the observed statistic counts as one more draw, and a tie as lying beyond it.
+    """
+    if alternative == "equal-tailed":
+        tails = (p_value(observed, drawn, s, tolerance, among=among) for s in ("greater", "less"))
+        return min(1.0, 2 * min(tails))
+    if alternative == "two-sided":
+        observed, drawn = abs(observed), np.abs(drawn)
+    elif alternative == "less":
+        observed, drawn = -observed, -drawn
+    slack = tolerance * abs(observed)
+    if among:
+        return (np.count_nonzero(drawn >= observed - slack) + 1) / (len(drawn) + 1)
+    return np.count_nonzero(drawn > observed + slack) / len(drawn)
+
+
+def p_values(observed: Floats, drawn: Floats, alternative: str, tolerance: float) -> Floats:
+    """The p-value of each statistic among its column of `drawn`."""
+    columns = zip(observed, drawn.T, strict=True)
+    return np.array([p_value(*pair, alternative, tolerance, among=True) for pair in columns])
+
+
+def with_replicates(table: pl.DataFrame, replicates: Floats, keep: bool) -> pl.DataFrame:
+    """`table`, with a column of each row's draws if they are to be kept. A draw is a row."""
+    if not keep:
+        return table
+    lists = [pl.Series(column, nan_to_null=True) for column in replicates.T]
+    return table.with_columns(pl.Series("replicates", lists, pl.List(pl.Float64)))

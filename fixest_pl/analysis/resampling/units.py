@@ -1,0 +1,120 @@
+"""The units that are resampled: clusters, or single rows. Fits that are resampled together number
+their units alike, so that one draw means the same to all of them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from fixest_pl import _engine
+from fixest_pl import formula as language
+from fixest_pl.errors import DataError, FixestError
+from fixest_pl.estimate.data import key_column
+from fixest_pl.estimate.sampling import Setup
+from fixest_pl.formula import Variable
+from fixest_pl.results.fit import Fit, finish
+
+Keys = tuple[Variable, ...]
+INDEPENDENT_ROWS = ("iid", "hetero", "hc1", "hc2", "hc3")
+
+
+class Units(NamedTuple):
+    """One fit's units."""
+
+    keys: Keys
+    """Empty where each row is a unit."""
+    factor: _engine.Factor
+    labels: NDArray[np.uint32]
+    """Each level's place among all fits' units, in the order of their keys."""
+    total: int
+    """The number of units in all fits."""
+
+
+def setup_of(fit: Fit) -> Setup:
+    return fit._estimate.rows("Resampling").setup
+
+
+def name_of(keys: Keys) -> str:
+    return "^".join(key.name for key in keys)
+
+
+def bind_keys(setup: Setup, spec: Any, role: str) -> Keys:
+    """The one grouping that an option names, which every row of the sample must have."""
+    data, rows = setup.data, setup.sample.rows
+    keys, *more = language.keys(spec, data.source.schema, data.plan.options.env, role=role)
+    if more:
+        raise FixestError(f'{role} takes one grouping. Combine several columns as in "~a^b".')
+    data.add(keys)
+    [known] = _engine.keep_complete([rows], [data.key(key) for key in keys])
+    if len(known) < len(rows):
+        raise DataError(
+            f"{role}={name_of(keys)!r} is missing in {len(rows) - len(known):,} of the rows that "
+            "the fit used. Fill it in, or fit the model without those rows."
+        )
+    return keys
+
+
+def cluster_keys(fit: Fit, cluster: Any) -> Keys:
+    """The clusters that the user names, or else those of the fit's variance."""
+    request = fit._request
+    if cluster is not None:
+        return bind_keys(setup_of(fit), cluster, "cluster")
+    if len(request.clusters) == 1:
+        return request.clusters[0]
+    if request.kind in INDEPENDENT_ROWS:
+        return ()
+    raise FixestError(
+        f"The fit's variance is {fit._variance.label}, but resampling needs one set of independent "
+        'clusters. Name it, as in cluster="state".'
+    )
+
+
+def find_units(fits: Sequence[Fit], cluster: Any) -> list[Units]:
+    keys, setups = [cluster_keys(fit, cluster) for fit in fits], list(map(setup_of, fits))
+    if len(set(map(name_of, keys))) > 1:
+        raise FixestError('The fits are not clustered alike. Name one grouping: cluster="state".')
+    if not keys[0] and len({setup.data.height for setup in setups}) > 1:
+        raise FixestError(
+            "The fits come from data of different lengths, so their rows cannot be matched. "
+            "Name a column that identifies the units with cluster=."
+        )
+    factors, cells = zip(*map(_levels, setups, keys), strict=True)
+    if min(factor.levels for factor in factors) < 2:
+        raise DataError(f"{name_of(keys[0])} has one cluster. Use a variable with more values.")
+    together = pl.concat(cells, how="vertical_relaxed")
+    ranks = (together.to_struct().rank("dense") - 1).cast(pl.UInt32).to_numpy()
+    labels = np.split(ranks, np.cumsum([factor.levels for factor in factors[:-1]], dtype=np.int64))
+    return [Units(*own, int(ranks.max()) + 1) for own in zip(keys, factors, labels, strict=True)]
+
+
+def _levels(setup: Setup, keys: Keys) -> tuple[_engine.Factor, pl.DataFrame]:
+    """A sample's units, and the values that identify them."""
+    rows = setup.sample.rows
+    if keys:
+        factor = setup.factor(keys)
+        cells = setup.data.cells(keys, rows, factor)
+    else:
+        factor = rows.encode([key_column(pl.int_range(setup.data.height, eager=True))])
+        cells = [pl.Series(rows.first_rows(factor))]
+    plain = (c.cast(pl.String) if c.dtype in (pl.Categorical, pl.Enum) else c for c in cells)
+    return factor, pl.DataFrame({str(place): own for place, own in enumerate(plain)})
+
+
+def refuse_copies(setup: Setup, keys: Keys, purpose: str) -> None:
+    if not keys and setup.data.plan.options.frequency:
+        raise FixestError(
+            f"{purpose} treats each row as one observation, which it is not under frequency "
+            "weights. Name clusters with cluster=, or repeat the rows."
+        )
+
+
+def robust_to(fit: Fit, keys: Keys) -> Fit:
+    """The fit with the plain sandwich for these units, under its own small-sample corrections."""
+    kind, clusters = ("cluster", (keys,)) if keys else ("hetero", ())
+    request = fit._request._replace(kind=kind, clusters=clusters)
+    same = (fit._request.kind, fit._request.clusters) == (kind, clusters)
+    return fit if same else finish(fit._estimate, request, fit._model)

@@ -1,0 +1,221 @@
+"""The wild cluster bootstrap of t statistics, and intervals by inverting it.
+
+The engine gives five numbers for each draw, from which its t statistic follows under any null
+(Roodman, MacKinnon, Nielsen and Webb 2019). Trying another null therefore costs O(draws).
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from fixest_pl import _engine
+from fixest_pl.analysis.arguments import finite, listed, live_part, place_of
+from fixest_pl.analysis.resampling import draws as drawing
+from fixest_pl.analysis.resampling.units import Units, find_units, refuse_copies, robust_to
+from fixest_pl.errors import DataError, FixestError, choose, warn
+from fixest_pl.estimate.record import Floats, Live
+from fixest_pl.results.fit import Fit
+from fixest_pl.results.tidy import check_level
+
+DISTRIBUTIONS = ("rademacher", "webb")
+# Distances from the estimate, in standard errors, at which an interval's end is looked for.
+_GRID = (*np.arange(0.0, 5.0, 0.5), 5.0, 6.0, 8.0, 12.0, *(4.0 ** np.arange(2, 11)))
+_HALVINGS = 32
+# Under this share of the scores' natural size, a clustered standard error is rounding error.
+_DEGENERATE = 1e-8
+
+
+class WildTest(NamedTuple):
+    """The bootstrap of one combination of coefficients."""
+
+    estimate: float
+    std_error: float
+    moments: Floats
+    """Rows a, b, p, q, r: under a null whose t statistic is t, t* = (a + tb)/√(p + 2tq + t²r)."""
+
+    def drawn(self, t: float) -> Floats:
+        """The draws' t statistics. The unrestricted bootstrap has t = 0."""
+        a, b, p, q, r = self.moments
+        variance = np.maximum(p + t * (2 * q + t * r), np.finfo(float).tiny)
+        return (a + t * b) / np.sqrt(variance)
+
+
+def is_least_squares(fit: Fit) -> bool:
+    return fit._info.method == "OLS" and fit._info.estimator.startswith(("feols", "felm"))
+
+
+def multipliers_for(
+    units: Units, distribution: str, draws: int, master: int
+) -> _engine.resample.Multipliers:
+    choose("distribution", distribution, DISTRIBUTIONS)
+    if distribution == "rademacher" and units.total < 8:
+        warn(
+            f"With {units.total} clusters, Rademacher draws give only {2 ** (units.total - 1)} "
+            'distinct values of |t|, too few for a reliable p-value. Use distribution="webb".'
+        )
+    return _engine.resample.Multipliers(distribution, units.total, draws, master)
+
+
+def wild_tests(
+    fit: Fit, units: Units, contrasts: Floats, multipliers: _engine.resample.Multipliers
+) -> list[WildTest]:
+    """The bootstrap of each row of `contrasts` times the coefficients."""
+    if not is_least_squares(fit):
+        raise FixestError(
+            f"The wild bootstrap is for least squares, not {fit._info.estimator} with "
+            f"{fit._info.method}. Use bootstrap(), or anderson_rubin() for weak instruments."
+        )
+    estimate = fit._estimate
+    live = estimate.rows("The wild bootstrap")
+    refuse_copies(live.setup, units.keys, "The wild bootstrap")
+    variance, root = robust_to(fit, units.keys)._variance.matrix, _root(live)
+    whitening, tests = np.linalg.inv(root), []
+    typical = math.sqrt(estimate.sums["rss"] / fit.nobs)
+    for contrast in contrasts:
+        direction = estimate.influence.T @ contrast
+        length = float(np.linalg.norm(root @ direction))
+        error = math.sqrt(max(contrast @ variance @ contrast, 0.0))
+        if not error > _DEGENERATE * typical * length:
+            raise DataError(
+                "The standard error is zero or undefined, so there is no t statistic to bootstrap. "
+                "The fit is perfect, or the regressor varies within one cluster only."
+            )
+        found = _engine.resample.wild(
+            live.scores, whitening, direction / length, units.factor, units.labels, multipliers
+        )
+        tests.append(
+            WildTest(float(contrast @ estimate.coef), error, _in_errors(found, error / length))
+        )
+    return tests
+
+
+def _root(live: Live) -> Floats:
+    """R with R'R = B'WB, for the basis B of the scores."""
+    triangle, basis = live.triangle, live.scores.basis
+    places = {column: place for place, column in enumerate(triangle.columns)}
+    multiples = np.zeros((len(triangle.columns), len(basis)))
+    for own, combination in zip(multiples.T, basis, strict=True):
+        for column, multiple in combination:
+            own[places[column]] += multiple
+    return np.linalg.qr(triangle.r() @ multiples, mode="r")
+
+
+def _in_errors(found: Floats, error: float) -> Floats:
+    """The engine's moments, with distances in standard errors and with the fit's correction.
+
+    The engine's last row has all multipliers 1, so its p is the fit's own variance before the
+    small-sample correction, which all draws share.
+    """
+    correction = error**2 / found[-1, 2]
+    a, b, p, q, r = np.ascontiguousarray(found[:-1].T)
+    return np.array(
+        [a / error, b, p * (correction / error**2), q * (correction / error), r * correction]
+    )
+
+
+def wild_bootstrap(
+    fit: Fit,
+    terms: str | Mapping[str, float] | Sequence[str | Mapping[str, float]] | None = None,
+    *,
+    null: float = 0.0,
+    cluster: Any = None,
+    draws: int = 9999,
+    distribution: str = "rademacher",
+    restricted: bool = True,
+    alternative: str = "two-sided",
+    level: float = 0.95,
+    seed: int | None = None,
+    keep_replicates: bool = False,
+) -> pl.DataFrame:
+    """Wild cluster bootstrap p-values and confidence intervals for a least-squares fit.
+
+    The result is that of refitting the model for each draw, but nothing is refitted.
+
+    Args:
+        fit: A fit without instruments.
+        terms: A coefficient, a combination such as `{"x1": 1, "x2": -1}`, or a list of those, each
+            tested by itself. By default, every coefficient.
+        null: The value under the null hypothesis.
+        cluster: The clusters; by default the fit's own, or single rows if it has none.
+        draws: The number of draws. If no more are possible, each possible one is used once.
+        distribution: Of the multipliers: "rademacher", or "webb" for about ten clusters or fewer.
+        restricted: Whether the draws are made with the null imposed.
+        alternative: "two-sided" (on |t|), "equal-tailed", "greater" or "less".
+        level: Of the interval, which holds the nulls that the test does not reject.
+        seed: Fixes the draws.
+        keep_replicates: Adds a column `replicates`, with the draws' t statistics.
+
+    Returns:
+        The columns of `tidy()`, then `clusters`, `draws` and `enumerated`.
+    """
+    live_part(fit, "wild_bootstrap()")
+    null, draws = finite("null", null), drawing.check_draws(draws)
+    choose("alternative", alternative, drawing.ALTERNATIVES)
+    check_level(level)
+    asked = [_contrast(term, fit._terms) for term in listed(fit._terms if terms is None else terms)]
+    [units] = find_units([fit], cluster)
+    multipliers = multipliers_for(units, distribution, draws, drawing.master_seed(seed))
+    tests = wild_tests(fit, units, np.array([contrast for _, contrast in asked]), multipliers)
+    tolerance, rows, replicates = drawing.tie_tolerance(fit), [], []
+    for (name, _), test in zip(asked, tests, strict=True):
+
+        def p_value(t: float, test: WildTest = test) -> float:
+            drawn = test.drawn(t if restricted else 0.0)
+            return drawing.p_value(t, drawn, alternative, tolerance, among=False)
+
+        t = (test.estimate - null) / test.std_error
+        highest, lowest = _accepted(lambda t: p_value(t) >= 1 - level - 1e-12)
+        rows.append(
+            {
+                "term": name,
+                "estimate": test.estimate,
+                "std_error": test.std_error,
+                "statistic": t,
+                "p_value": p_value(t),
+                "conf_low": test.estimate - highest * test.std_error,
+                "conf_high": test.estimate - lowest * test.std_error,
+                "clusters": units.total,
+                "draws": multipliers.draws,
+                "enumerated": multipliers.enumerated,
+            }
+        )
+        replicates.append(test.drawn(t if restricted else 0.0))
+    return drawing.with_replicates(pl.DataFrame(rows), np.array(replicates).T, keep_replicates)
+
+
+def _contrast(term: Any, terms: Sequence[str]) -> tuple[str, Floats]:
+    """A combination's name, and its multiple of each coefficient."""
+    contrast = np.zeros(len(terms))
+    for name, multiple in term.items() if isinstance(term, Mapping) else [(term, 1.0)]:
+        contrast[place_of(name, terms)] += finite(f"The multiple of {name}", multiple)
+    if not contrast.any():
+        raise FixestError("A combination needs a coefficient whose multiple is not zero.")
+    parts = (
+        ("- " if own < 0 else "+ ") + ("" if abs(own) == 1 else f"{abs(own):g} * ") + name
+        for name, own in zip(terms, contrast, strict=True)
+        if own
+    )
+    return " ".join(parts).removeprefix("+ "), contrast
+
+
+def _accepted(accepts: Callable[[float], bool]) -> tuple[float, float]:
+    """The highest and the lowest t statistic that the test accepts; NaN if it accepts none."""
+    grid = [*_GRID[:0:-1], *(-t for t in _GRID)]
+    return _first(accepts, grid), _first(accepts, grid[::-1])
+
+
+def _first(accepts: Callable[[float], bool], grid: Sequence[float]) -> float:
+    """Where `accepts` first holds along `grid`; infinite if it does from the start."""
+    place = next((place for place, t in enumerate(grid) if accepts(t)), None)
+    if not place:
+        return math.nan if place is None else math.copysign(math.inf, grid[0])
+    outside, inside = grid[place - 1], grid[place]
+    for _ in range(_HALVINGS):
+        middle = (outside + inside) / 2
+        outside, inside = (outside, middle) if accepts(middle) else (middle, inside)
+    return float(inside)
