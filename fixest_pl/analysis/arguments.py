@@ -20,7 +20,7 @@ def live_part(fit: Any, purpose: str) -> Live:
             f"{purpose} takes one fit, not a {type(fit).__name__}. Pick one of several fits by "
             "its index, and collect() a lazy one."
         )
-    return fit._estimate.rows(purpose)
+    return fit._live(purpose)
 
 
 def finite(name: str, value: Any) -> float:

@@ -8,6 +8,7 @@ endogenous column three variances give the variance for every combination.
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -44,7 +45,15 @@ class _ReducedForm:
         if fit._info.stage != 2 or live.stages is None:
             raise FixestError(f"{purpose} needs a model with instruments: y ~ x | d ~ z.")
         stages, triangle = live.stages, live.triangle
-        self._request, self._template = fit._request, first_stages(fit._estimate)[0]
+        request = fit._request
+        if request.kind == "custom" or request.lag == "auto":
+            raise FixestError(
+                f"{purpose} needs the same kind of variance for other regressions, which a custom "
+                'vcov or lag = "auto" cannot give. Choose another with with_vcov().'
+            )
+        # A repaired variance would not be quadratic in the combination.
+        self._request = request._replace(ssc=request.ssc._replace(vcov_fix=False))
+        self._template = first_stages(fit._estimate)[0]
         self._live = self._template.rows(purpose)
         assert self._live.stages is not None
         regressors, responses = self._live.stages.exogenous, [*stages.endogenous, stages.outcome]
@@ -55,7 +64,7 @@ class _ReducedForm:
         self.residuals = r[stages.leading :, responses]
         """Its cross-product is that of the responses' residuals."""
         self.terms = [f"fit_{stages.coefficients[at].name}" for at in stages.endogenous]
-        self.estimates = fit._estimate.coef[[fit._terms.index(term) for term in self.terms]]
+        self.estimates = fit._coef[[fit._terms.index(term) for term in self.terms]]
 
     def regress(self, multiples: Floats) -> _Regression:
         """Under the fit's own kind of variance."""
@@ -69,7 +78,10 @@ class _ReducedForm:
             sums={**self._template.sums, "rss": rss},
             live=self._live._replace(scores=scores),
         )
-        found, own = variance(estimate, self._request), self._instruments
+        with warnings.catch_warnings():
+            # Only the instruments' block is used, and callers check that.
+            warnings.filterwarnings("ignore", "The variance matrix is not positive")
+            found, own = variance(estimate, self._request), self._instruments
         matrix = self._root @ found.matrix[np.ix_(own, own)] @ self._root.T
         return _Regression(self._root @ coef[own], matrix, min(found.df[at] for at in own))
 
@@ -139,8 +151,8 @@ def anderson_rubin(
     count, values = len(found.coef), np.linalg.eigvalsh(np.nan_to_num(found.variance))
     if not values[0] > _SINGULAR * values[-1]:
         raise DataError(
-            f"The variance of the {count} instruments' coefficients is singular, so they cannot be "
-            "tested jointly. There must be more clusters than instruments."
+            f"The variance of the {count} instruments' coefficients is not positive definite, so "
+            "they cannot be tested. There must be more clusters than instruments, in every way."
         )
     stat = _wald(found.coef, found.variance) / count
     if math.isfinite(found.df):
@@ -223,7 +235,10 @@ def effective_f(
         )
     pencil = _Pencil.of(form)
     if not np.trace(pencil.pp) > 0:
-        raise DataError("The first stage fits perfectly, so its F statistic is not defined.")
+        raise DataError(
+            "The first stage's variance is not positive, so its F statistic is not defined. The "
+            "first stage fits perfectly, or there are too few clusters."
+        )
     biases = {"tsls": _worst_bias(pencil, liml=False), "liml": _worst_bias(pencil, liml=True)}
     columns = {
         f"critical_{name}": _patnaik(pencil.pp, bias / shares, level)

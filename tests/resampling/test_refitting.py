@@ -158,3 +158,16 @@ def test_ritest_refusals():
     ]:
         with pytest.raises(fx.FixestError, match=message):
             fx.ritest(fx.feols(formula, frame), treatment, **options)
+
+
+def test_averages_of_sunab_are_what_is_resampled(rollout):
+    fit = fx.feols("y ~ sunab(cohort, year, att = TRUE) | unit + year", rollout, vcov="cluster")
+    estimate, error = fit.coef()["ATT"], fit.se()["ATT"]
+    wild = fx.wild_bootstrap(fit, "ATT", draws=999, seed=0).row(0, named=True)
+    assert (wild["estimate"], wild["std_error"]) == pytest.approx((estimate, error))
+    assert wild["conf_high"] - wild["conf_low"] == pytest.approx(4 * error, rel=0.15)
+    pairs = fx.bootstrap(fit, draws=20, seed=0).row(0, named=True)
+    assert (pairs["term"], pairs["estimate"]) == ("ATT", estimate)
+    assert abs(pairs["bias"]) < error
+    permuted = fx.ritest(fit, "cohort", draws=9, seed=0).row(0, named=True)
+    assert (permuted["term"], permuted["statistic"]) == ("ATT", pytest.approx(estimate / error))

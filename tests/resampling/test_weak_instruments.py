@@ -17,7 +17,7 @@ def simulate(strength=0.5, direct=0.0, seed=0, n=400):
     columns = {f"z{j + 1}": z[j] for j in range(3)}
     columns.update(x=x, d=d, d2=z[2] + e + x * v, y=d + x + 0.8 * v + e + direct * z[2])
     return pl.DataFrame(columns).with_columns(
-        g=group, t=rng.integers(12, size=n), w=rng.uniform(0.5, 2, size=n)
+        g=group, h=np.arange(n) // 8, t=rng.integers(12, size=n), w=rng.uniform(0.5, 2, size=n)
     )
 
 
@@ -30,7 +30,7 @@ def auxiliary(frame, outcome, instruments, **options):
     return stat, stats.f.sf(stat, count, min(fit._variance.df[:count]))
 
 
-VARIANCES = ["iid", "hetero", "~g"]
+VARIANCES = ["iid", "hetero", "~g", "~g + h"]
 
 
 @pytest.mark.parametrize("vcov", VARIANCES)

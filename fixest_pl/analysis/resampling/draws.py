@@ -37,8 +37,7 @@ def stream(master: int, draw: int) -> np.random.Generator:
 
 def tie_tolerance(fit: Fit) -> float:
     """The relative gap under which two statistics differ by the solver's error alone."""
-    options = fit._estimate.rows("Resampling").setup.data.plan.options
-    return min(max(10 * options.fixef_tol, 1e-9), 1e-5)
+    return min(max(10 * fit._model.options.fixef_tol, 1e-9), 1e-5)
 
 
 def p_value(

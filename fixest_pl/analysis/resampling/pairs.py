@@ -12,13 +12,23 @@ from numpy.typing import NDArray
 
 from fixest_pl.analysis.arguments import live_part
 from fixest_pl.analysis.resampling import draws as drawing
-from fixest_pl.analysis.resampling.refit import alone, refit, replicate, successes, taking
-from fixest_pl.analysis.resampling.units import INDEPENDENT_ROWS, Keys, Units, find_units, robust_to
+from fixest_pl.analysis.resampling.refit import alone, refit, replicate, successes
+from fixest_pl.analysis.resampling.units import (
+    INDEPENDENT_ROWS,
+    Units,
+    find_units,
+    own_clusters,
+    sandwich_for,
+)
 from fixest_pl.errors import DataError, FixestError, choose
-from fixest_pl.estimate.record import Estimate, Floats
+from fixest_pl.estimate.data import Data
+from fixest_pl.estimate.record import Floats
 from fixest_pl.estimate.sampling import set_up
 from fixest_pl.formula import Variable
-from fixest_pl.results.fit import Fit, finish
+from fixest_pl.frames.inputs import source
+from fixest_pl.inference.specification import Keys, Request
+from fixest_pl.inference.variance import cluster_keys
+from fixest_pl.results.fit import Fit
 from fixest_pl.results.tidy import check_level
 
 Counts = NDArray[np.int64]
@@ -38,23 +48,26 @@ class Resampler:
     A cluster that is drawn twice is two clusters, and so is every group that lies within it.
     """
 
-    def __init__(self, fit: Fit, units: Units) -> None:
+    def __init__(self, fit: Fit, units: Units, request: Request) -> None:
         self._fit, self._units, self._setup = fit, units, alone(fit)
-        self._rows = self._setup.sample.rows.numbers()
-        self._labels = units.labels[units.factor.codes()]
-        spec, plan = fit._estimate.spec, self._setup.data.plan
-        effects = tuple(replace(effect, keys=self._apart(effect.keys)) for effect in spec.effects)
-        request = fit._request
-        if not (request.clusters or request.kind in INDEPENDENT_ROWS):
-            # Lags and distances between copies of a cluster mean nothing.
-            request = robust_to(fit, units.keys)._request
-        self._plan = plan._replace(specs=(replace(spec, effects=effects),))
-        self._request = request._replace(clusters=tuple(map(self._apart, request.clusters)))
-        self._variables = list(dict.fromkeys((*plan.variables(), *request.keys, *request.numbers)))
-        self.weights = (
-            self._setup.sample.weights() if plan.options.frequency and not units.keys else None
+        sample, data, spec = self._setup.sample, self._setup.data, fit._estimate.spec
+        self._rows, self._labels = sample.rows.numbers(), units.labels[units.factor.codes()]
+        self._observations = (
+            None if units.keys or not data.plan.options.frequency else sample.weights()
         )
-        """Where rows are drawn and stand for several observations each, how many."""
+        effects = tuple(replace(effect, keys=self._apart(effect.keys)) for effect in spec.effects)
+        clusters = tuple(map(self._apart, cluster_keys(fit._estimate, request)))
+        self._request = request._replace(clusters=clusters, ways=0)
+        self._plan = data.plan._replace(specs=(replace(spec, effects=effects),))
+        if self._observations is not None:
+            self._plan = self._plan._replace(weights=_DRAWN)
+        variables = {own.name: own for own in (*data.plan.variables(), *request.keys)}
+        self._computed = {name: data.series[name] for name in variables}
+        names = {*data.plan.columns(), *(name for key in request.keys for name in key.sources)}
+        self._frame = data.frame[:, sorted(names)]
+        for name, variable in variables.items():
+            if variable.recipe is None and variable.sources == (name,):
+                del self._computed[name]
 
     def _apart(self, keys: Keys) -> Keys:
         """Keys that tell a cluster's copies apart, if their groups lie within the clusters."""
@@ -62,29 +75,36 @@ class Resampler:
         nested = units.keys and self._setup.factor(keys).is_nested_in(units.factor)
         return (*keys, _COPY) if nested else keys
 
-    def estimate(self, counts: Counts) -> Estimate:
-        """The model on data that have each unit `counts` times."""
-        copies = counts[self._labels]
-        repeats = copies if self.weights is None else np.minimum(copies, 1)
-        rows = np.repeat(self._rows, repeats)
-        data = taking(self._setup.data, pl.Series(rows), self._variables)
-        starts = np.repeat(np.cumsum(repeats) - repeats, repeats)
-        data.series[_COPY.name] = pl.Series(_COPY.name, np.arange(len(rows)) - starts)
-        data.plan = self._plan
-        if self.weights is not None:
-            data.series[_DRAWN.name] = pl.Series(_DRAWN.name, copies[copies > 0])
-            data.plan = self._plan._replace(weights=_DRAWN)
-        [setup] = set_up(data, self._fit._model.estimator.bounds)
-        return refit(self._fit, setup)
+    def draw(self, master: int, number: int) -> Counts:
+        """How often each unit is drawn. Under frequency weights, a row is several observations."""
+        if self._observations is None:
+            return draw_counts(master, number, self._units.total)
+        total = self._observations.sum()
+        return drawing.stream(master, number).multinomial(int(total), self._observations / total)
 
     def fit(self, counts: Counts) -> Fit:
-        return finish(self.estimate(counts), self._request, self._fit._model)
+        """The model on data that have each unit `counts` times."""
+        copies = counts[self._labels]
+        repeats = copies if self._observations is None else np.minimum(copies, 1)
+        rows = pl.Series(np.repeat(self._rows, repeats))
+        computed = {name: series.gather(rows) for name, series in self._computed.items()}
+        if self._units.keys:
+            starts = np.repeat(np.cumsum(repeats) - repeats, repeats)
+            computed[_COPY.name] = pl.Series(_COPY.name, np.arange(len(rows)) - starts)
+        elif self._observations is not None:
+            computed[_DRAWN.name] = pl.Series(_DRAWN.name, copies[copies > 0])
+        data = Data(self._plan, source(self._frame[rows]), computed)
+        data.learned = self._setup.data.learned
+        [setup] = set_up(data, self._fit._model.estimator.bounds)
+        return refit(self._fit, setup, self._request)
 
-    def draw(self, master: int, number: int) -> Counts:
-        if self.weights is None:
-            return draw_counts(master, number, self._units.total)
-        total = self.weights.sum()
-        return drawing.stream(master, number).multinomial(int(total), self.weights / total)
+
+def _request(fit: Fit, units: Units, needed: bool) -> Request:
+    """The variance of the draws' fits. Lags and distances between copies would mean nothing."""
+    if not needed:
+        return Request("iid")
+    meaningful = own_clusters(fit) or fit._request.kind in INDEPENDENT_ROWS
+    return fit._request if meaningful else sandwich_for(fit, units.keys)
 
 
 def bootstrap(
@@ -123,13 +143,14 @@ def bootstrap(
     choose("interval", interval, ("percentile", "basic", "normal"))
     check_level(level)
     observed = _named(fit.coef() if statistic is None else statistic(fit))
-    resampler = Resampler(fit, find_units([fit], cluster)[0])
+    [units] = find_units([fit], cluster)
+    resampler = Resampler(fit, units, _request(fit, units, needed=statistic is not None))
 
     def draw(number: int) -> Floats:
-        counts = resampler.draw(master, number)
+        again = resampler.fit(resampler.draw(master, number))
         if statistic is None:
-            return resampler.estimate(counts).coef
-        found = _named(statistic(resampler.fit(counts)))
+            return again._coef
+        found = _named(statistic(again))
         if found.keys() != observed.keys():
             raise DataError("The statistic has other entries than for the original fit.")
         return np.array([found[name] for name in observed])

@@ -15,18 +15,18 @@ from fixest_pl import _engine
 from fixest_pl import formula as language
 from fixest_pl.analysis.arguments import listed, live_part, place_of
 from fixest_pl.analysis.resampling import draws as drawing
-from fixest_pl.analysis.resampling.refit import alone, refit, replicate, successes
+from fixest_pl.analysis.resampling.refit import alone, refit, replicate, successes, t_statistics
 from fixest_pl.analysis.resampling.units import (
-    Keys,
     bind_keys,
     name_of,
+    own_clusters,
     refuse_copies,
 )
 from fixest_pl.errors import DataError, FixestError, choose, suggest
-from fixest_pl.estimate.record import Estimate, Floats
+from fixest_pl.estimate.record import Floats
 from fixest_pl.estimate.sampling import Setup
 from fixest_pl.formula import Term, Variable
-from fixest_pl.inference.variance import variance
+from fixest_pl.inference.specification import Keys, Request
 from fixest_pl.results.fit import Fit
 
 
@@ -160,7 +160,7 @@ def ritest(
     original.data.add([column])
     within = () if strata is None else bind_keys(original, strata, "strata")
     if cluster is None:
-        together = (own for own in fit._request.clusters if _is_constant(original, (column,), own))
+        together = (own for own in own_clusters(fit) if _is_constant(original, (column,), own))
         keys = min(together, key=lambda own: original.factor(own).levels, default=())
     else:
         keys = bind_keys(original, cluster, "cluster")
@@ -170,12 +170,12 @@ def ritest(
     names = _treated_terms(fit, dependents) if terms is None else listed(terms)
     places = [place_of(name, fit._terms) for name in names]
 
-    def statistics(estimate: Estimate) -> Floats:
-        if statistic == "coef":
-            return estimate.coef[places]
-        variances = variance(estimate, fit._request).matrix.diagonal()
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return estimate.coef[places] / np.sqrt(variances[places])
+    request = Request("iid") if statistic == "coef" else fit._request
+    if request.kind == "custom" and not callable(request.custom):
+        raise FixestError('A matrix passed as vcov cannot be computed again. Use statistic="coef".')
+
+    def statistics(own: Fit) -> Floats:
+        return (own._coef if statistic == "coef" else t_statistics(own))[places]
 
     data, changed = setup.data, set(dependents)
     frame = data.frame[:, sorted({name for own in dependents for name in own.sources})]
@@ -193,9 +193,9 @@ def ritest(
             setup.sample.rows
         ]:
             raise DataError("A regressor is missing under the permuted treatment.")
-        return statistics(refit(fit, replace(setup, data=other, cache=dict(cache))))
+        return statistics(refit(fit, replace(setup, data=other, cache=dict(cache)), request))
 
-    observed = statistics(fit._estimate)
+    observed = statistics(fit)
     if not np.isfinite(observed).all():
         raise DataError('The fit has no finite t statistic. Use statistic="coef".')
     replicates = replicate(draw, draws, len(places))
@@ -205,7 +205,7 @@ def ritest(
     table = pl.DataFrame(
         {
             "term": [fit._terms[place] for place in places],
-            "estimate": fit._estimate.coef[places],
+            "estimate": fit._coef[places],
             "statistic": observed,
             "p_value": p_value,
             "p_std_error": np.sqrt(p_value * (tails - p_value) / len(used)),
@@ -218,6 +218,6 @@ def ritest(
 
 def _treated_terms(fit: Fit, dependents: Sequence[Variable]) -> list[str]:
     blocks = fit._estimate.rows("ritest()").blocks
-    treated = (own for own in blocks if not set(dependents).isdisjoint(_variables(own.term)))
-    names = {coefficient.name for own in treated for coefficient in own.coefficients}
-    return listed([name for name in fit._terms if name in names])
+    others = (own for own in blocks if set(dependents).isdisjoint(_variables(own.term)))
+    names = {coefficient.name for own in others for coefficient in own.coefficients}
+    return listed([name for name in fit._terms if name not in names])

@@ -5,19 +5,16 @@ from __future__ import annotations
 
 import copy
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-import polars as pl
 
-from fixest_pl.errors import ConvergenceError, DataError, FixestError, FixestWarning, warn
-from fixest_pl.estimate.data import Data
+from fixest_pl.errors import ConvergenceError, DataError, FixestWarning, warn
 from fixest_pl.estimate.record import Estimate, Floats
 from fixest_pl.estimate.sampling import Setup
-from fixest_pl.formula import Variable
-from fixest_pl.frames.inputs import source
-from fixest_pl.results.fit import Fit
+from fixest_pl.inference.specification import Request
+from fixest_pl.results.fit import Fit, finish
 
 
 def alone(fit: Fit) -> Setup:
@@ -25,42 +22,35 @@ def alone(fit: Fit) -> Setup:
     setup = fit._estimate.rows("Resampling").setup
     data = copy.copy(setup.data)
     data.plan = data.plan._replace(specs=(fit._estimate.spec,), subset=None, split=None)
-    estimator = getattr(fit._model, "estimator", None)
-    if estimator is None or estimator.name != fit._info.estimator:
-        raise FixestError(
-            f"A fit from {fit._info.estimator} cannot be resampled: its coefficients are not those "
-            "of one regression on its data. Resample the data and repeat all steps."
-        )
     return replace(setup, data=data, models=[0], cache=dict(setup.cache))
 
 
-def taking(data: Data, rows: pl.Series, variables: Sequence[Variable]) -> Data:
-    """Some rows of the data, in any order and with repeats, with these variables alone."""
-    other = copy.copy(data)
-    columns = {name: None for variable in variables for name in variable.sources}
-    other.frame = pl.DataFrame([data.frame[name].gather(rows) for name in columns])
-    other.source, other.subset, other._columns = source(other.frame), None, {}
-    other.series = {
-        v.name: other.frame[v.sources[0]]
-        if v.recipe is None and v.sources
-        else data.series[v.name].gather(rows)
-        for v in variables
-    }
-    return other
+def shown_like(fit: Fit, estimate: Estimate, request: Request) -> Fit:
+    """An estimate as a fit that averages the coefficients of sunab() as `fit` does."""
+    own = finish(estimate, request, fit._model)
+    if own._view == fit._view:
+        return own
+    return Fit(estimate, own._raw_variance, request, fit._model, view=fit._view)
 
 
-def refit(fit: Fit, setup: Setup) -> Estimate:
+def refit(fit: Fit, setup: Setup, request: Request) -> Fit:
     """The fit's model on `setup`. It must have the same coefficients, or they mean other things."""
     [[estimate]] = fit._model.estimator.fit([setup])
     if isinstance(estimate, DataError):
         raise estimate
     if not estimate.description.converged:
         raise ConvergenceError("The fit did not converge.")
-    terms = [coefficient.name for coefficient in estimate.description.coefficients]
-    if terms != fit._terms:
-        changed = sorted(set(terms).symmetric_difference(fit._terms))
-        raise DataError(f"The model's terms changed ({', '.join(changed[:5])}).")
-    return estimate
+    again = shown_like(fit, estimate, request)
+    changed = set(again._terms).symmetric_difference(fit._terms)
+    changed.update(set(again._info.collinear).difference(fit._info.collinear))
+    if changed or again._terms != fit._terms:
+        raise DataError(f"The model's terms changed ({', '.join(sorted(changed)[:5])}).")
+    return again
+
+
+def t_statistics(fit: Fit, centre: Floats | float = 0.0) -> Floats:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return (fit._coef - centre) / np.sqrt(fit._variance.matrix.diagonal())
 
 
 def replicate(draw: Callable[[int], Floats], draws: int, width: int) -> Floats:

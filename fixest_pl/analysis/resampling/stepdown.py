@@ -13,7 +13,7 @@ import polars as pl
 from fixest_pl.analysis.arguments import find_term, listed, live_part
 from fixest_pl.analysis.resampling import draws as drawing
 from fixest_pl.analysis.resampling.pairs import Resampler, draw_counts
-from fixest_pl.analysis.resampling.refit import replicate, successes
+from fixest_pl.analysis.resampling.refit import replicate, successes, t_statistics
 from fixest_pl.analysis.resampling.units import (
     Units,
     find_units,
@@ -127,15 +127,13 @@ def _by_pairs(
     """Each draw's t statistics, centred on the original estimates."""
     for fit, own in zip(fits, units, strict=True):
         refuse_copies(setup_of(fit), own.keys, "romano_wolf()")
-    resamplers = list(map(Resampler, fits, units))
+    resamplers = [Resampler(fit, own, fit._request) for fit, own in zip(fits, units, strict=True)]
 
     def draw(number: int) -> Floats:
-        counts, found = draw_counts(master, number, units[0].total), []
-        for fit, resampler, at in zip(fits, resamplers, places, strict=True):
-            again = resampler.fit(counts)
-            gap = again._estimate.coef - fit._estimate.coef
-            with np.errstate(divide="ignore", invalid="ignore"):
-                found.append((gap / np.sqrt(again._variance.matrix.diagonal()))[at])
-        return np.concatenate(found)
+        counts = draw_counts(master, number, units[0].total)
+        parts = zip(fits, resamplers, places, strict=True)
+        return np.concatenate(
+            [t_statistics(own.fit(counts), fit._coef)[at] for fit, own, at in parts]
+        )
 
     return replicate(draw, draws, sum(map(len, places)))

@@ -12,14 +12,15 @@ from numpy.typing import NDArray
 
 from fixest_pl import _engine
 from fixest_pl import formula as language
+from fixest_pl.analysis.resampling.refit import shown_like
 from fixest_pl.errors import DataError, FixestError
 from fixest_pl.estimate.data import key_column
 from fixest_pl.estimate.sampling import Setup
-from fixest_pl.formula import Variable
-from fixest_pl.results.fit import Fit, finish
+from fixest_pl.inference.specification import Keys, Request
+from fixest_pl.inference.variance import cluster_keys
+from fixest_pl.results.fit import Fit
 
-Keys = tuple[Variable, ...]
-INDEPENDENT_ROWS = ("iid", "hetero", "hc1", "hc2", "hc3")
+INDEPENDENT_ROWS = ("iid", "hetero", "hc2", "hc3")
 
 
 class Units(NamedTuple):
@@ -35,7 +36,9 @@ class Units(NamedTuple):
 
 
 def setup_of(fit: Fit) -> Setup:
-    return fit._estimate.rows("Resampling").setup
+    """Of a fit that `live_part` has accepted; checking its rows again would take a pass."""
+    assert fit._estimate.live is not None
+    return fit._estimate.live.setup
 
 
 def name_of(keys: Keys) -> str:
@@ -58,14 +61,17 @@ def bind_keys(setup: Setup, spec: Any, role: str) -> Keys:
     return keys
 
 
-def cluster_keys(fit: Fit, cluster: Any) -> Keys:
+def own_clusters(fit: Fit) -> tuple[Keys, ...]:
+    return cluster_keys(fit._estimate, fit._request)
+
+
+def _unit_keys(fit: Fit, cluster: Any) -> Keys:
     """The clusters that the user names, or else those of the fit's variance."""
-    request = fit._request
     if cluster is not None:
         return bind_keys(setup_of(fit), cluster, "cluster")
-    if len(request.clusters) == 1:
-        return request.clusters[0]
-    if request.kind in INDEPENDENT_ROWS:
+    if len(own := own_clusters(fit)) == 1:
+        return own[0]
+    if fit._request.kind in INDEPENDENT_ROWS:
         return ()
     raise FixestError(
         f"The fit's variance is {fit._variance.label}, but resampling needs one set of independent "
@@ -74,7 +80,7 @@ def cluster_keys(fit: Fit, cluster: Any) -> Keys:
 
 
 def find_units(fits: Sequence[Fit], cluster: Any) -> list[Units]:
-    keys, setups = [cluster_keys(fit, cluster) for fit in fits], list(map(setup_of, fits))
+    keys, setups = [_unit_keys(fit, cluster) for fit in fits], list(map(setup_of, fits))
     if len(set(map(name_of, keys))) > 1:
         raise FixestError('The fits are not clustered alike. Name one grouping: cluster="state".')
     if not keys[0] and len({setup.data.height for setup in setups}) > 1:
@@ -112,9 +118,14 @@ def refuse_copies(setup: Setup, keys: Keys, purpose: str) -> None:
         )
 
 
+def sandwich_for(fit: Fit, keys: Keys) -> Request:
+    """The plain sandwich for these units, under the fit's own small-sample corrections."""
+    ssc = fit._request.ssc
+    return Request("cluster", (keys,), ssc) if keys else Request("hetero", ssc=ssc)
+
+
 def robust_to(fit: Fit, keys: Keys) -> Fit:
-    """The fit with the plain sandwich for these units, under its own small-sample corrections."""
-    kind, clusters = ("cluster", (keys,)) if keys else ("hetero", ())
-    request = fit._request._replace(kind=kind, clusters=clusters)
-    same = (fit._request.kind, fit._request.clusters) == (kind, clusters)
-    return fit if same else finish(fit._estimate, request, fit._model)
+    """The fit with that sandwich."""
+    request = sandwich_for(fit, keys)
+    same = (fit._request.kind, own_clusters(fit)) == (request.kind, request.clusters)
+    return fit if same else shown_like(fit, fit._estimate, request)

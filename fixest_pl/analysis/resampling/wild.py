@@ -19,6 +19,7 @@ from fixest_pl.analysis.resampling import draws as drawing
 from fixest_pl.analysis.resampling.units import Units, find_units, refuse_copies, robust_to
 from fixest_pl.errors import DataError, FixestError, choose, warn
 from fixest_pl.estimate.record import Floats, Live
+from fixest_pl.results.aggregation import shown
 from fixest_pl.results.fit import Fit
 from fixest_pl.results.tidy import check_level
 
@@ -71,12 +72,13 @@ def wild_tests(
             f"{fit._info.method}. Use bootstrap(), or anderson_rubin() for weak instruments."
         )
     estimate = fit._estimate
-    live = estimate.rows("The wild bootstrap")
+    live = estimate.live
+    assert live is not None
     refuse_copies(live.setup, units.keys, "The wild bootstrap")
-    variance, root = robust_to(fit, units.keys)._variance.matrix, _root(live)
+    variance, root = robust_to(fit, units.keys)._raw_variance.matrix, _root(live)
     whitening, tests = np.linalg.inv(root), []
     typical = math.sqrt(estimate.sums["rss"] / fit.nobs)
-    for contrast in contrasts:
+    for contrast in _on_estimated(fit, contrasts):
         direction = estimate.influence.T @ contrast
         length = float(np.linalg.norm(root @ direction))
         error = math.sqrt(max(contrast @ variance @ contrast, 0.0))
@@ -92,6 +94,14 @@ def wild_tests(
             WildTest(float(contrast @ estimate.coef), error, _in_errors(found, error / length))
         )
     return tests
+
+
+def _on_estimated(fit: Fit, contrasts: Floats) -> Floats:
+    """The same combinations of the estimated coefficients, where the fit shows their averages."""
+    if fit._view in (None, "none"):
+        return contrasts
+    each = fit._estimate._replace(coef=np.eye(len(fit._estimate.coef)))
+    return contrasts @ shown(each, fit._raw_variance, fit._shares(), str(fit._view))[1]
 
 
 def _root(live: Live) -> Floats:
