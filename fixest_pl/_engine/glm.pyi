@@ -43,7 +43,7 @@ class Fitted:
     def parts(self) -> _Parts: ...
     def sums(self) -> dict[str, float]: ...
     def values(self, name: str, eta: _Floats | None = None) -> _Floats:
-        """ "link", "mean", a type of residual, or the "first" to "third" derivative of μ in η."""
+        """By name: "link", "mean", a type of residual, or μ's "first" or "second" derivative."""
 
     def weights(self) -> _Floats:
         """The working weights."""

@@ -211,9 +211,8 @@ impl PyFitted {
             "working" => Quantity::Working,
             "pearson" => Quantity::Pearson,
             "deviance" => Quantity::Deviance,
-            "first" => Quantity::Derivative(1),
-            "second" => Quantity::Derivative(2),
-            "third" => Quantity::Derivative(3),
+            "first" => Quantity::Slope,
+            "second" => Quantity::Curvature,
             other => return unknown(other),
         };
         let eta = eta.map(|eta| owned(&eta, self.0.eta.len())).transpose()?;

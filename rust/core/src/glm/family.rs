@@ -95,8 +95,9 @@ pub enum Quantity {
     Working,
     Pearson,
     Deviance,
-    /// The first three derivatives of μ in η.
-    Derivative(usize),
+    /// The first and second derivatives of μ in η.
+    Slope,
+    Curvature,
 }
 
 impl AddAssign for Point {
@@ -304,26 +305,15 @@ impl Family {
 
     pub fn write(self, quantity: Quantity, rows: Block, out: &mut [f64]) {
         for (i, out) in out.iter_mut().enumerate() {
-            let (row, prior, eta) = (self.row(rows.y[i], rows.eta[i]), rows.prior[i], rows.eta[i]);
+            let (row, prior) = (self.row(rows.y[i], rows.eta[i]), rows.prior[i]);
             *out = match quantity {
                 Quantity::Mean => row.mean,
                 Quantity::Residual => row.residual,
                 Quantity::Working => row.residual / row.slope,
                 Quantity::Pearson => row.residual * (prior / row.variance).sqrt(),
                 Quantity::Deviance => (prior * row.deviance).max(0.0).sqrt().copysign(row.residual),
-                Quantity::Derivative(1) => row.slope,
-                Quantity::Derivative(2) => row.slope * row.bend,
-                Quantity::Derivative(_) => {
-                    let change = match self.link {
-                        Link::Identity | Link::Log => 0.0,
-                        Link::Logit => -2.0 * row.slope,
-                        Link::Probit => -1.0,
-                        Link::Cloglog => row.bend - 1.0,
-                        Link::Cauchit => row.bend * row.bend - 2.0 / (1.0 + eta * eta),
-                        Link::Inverse | Link::InverseSquare | Link::Sqrt => -row.bend / eta,
-                    };
-                    row.slope * (row.bend * row.bend + change)
-                }
+                Quantity::Slope => row.slope,
+                Quantity::Curvature => row.slope * row.bend,
             };
         }
     }
