@@ -21,6 +21,7 @@ from fixest_pl.estimate.record import Estimate, Live, describe
 from fixest_pl.estimate.sampling import Bounds, Setup, absorb, no_rows
 from fixest_pl.formula import Coefficient, Part, Specification, coefficient_name, variable
 from fixest_pl.inference.corrections import parameters
+from fixest_pl.likelihood import bias
 from fixest_pl.likelihood import family as families
 from fixest_pl.likelihood.family import Family
 from fixest_pl.likelihood.information import extended
@@ -62,6 +63,8 @@ class Likelihood(NamedTuple):
     nonlinear: Specified | None = None
     observed: bool = False
     """Maximum likelihood's conventions: the observed information, and a variance of RSS/n."""
+    bias_lags: int | None = None
+    """If not None, the incidental-parameter bias is corrected, with this bandwidth."""
     likelihood: bool = True
 
     @property
@@ -129,8 +132,8 @@ class Likelihood(NamedTuple):
     def _check_outcomes(self, models: Sequence[tuple[Setup, Specification]]) -> None:
         data, doubtful = models[0][0].data, set()
         for outcome in {spec.outcome for _, spec in models}:
-            series = data.series[outcome.name].to_physical()
-            if families.out_of_range(self.family, float(series.min()), float(series.max())):  # type: ignore[arg-type]
+            series: Any = data.series[outcome.name].to_physical()
+            if families.out_of_range(self.family, series.min(), series.max()):
                 doubtful.add(outcome)
         for setup, spec in models:
             if spec.outcome in doubtful:
@@ -200,7 +203,28 @@ class Likelihood(NamedTuple):
         if families.has_dispersion(self.family):
             spare = description.nobs - (0 if self.observed else parameters(description))
             sums["dispersion"] = sums["pearson"] / spare if spare > 0 else math.nan
-        return estimate._replace(description=description, sums=sums)
+        estimate = estimate._replace(description=description, sums=sums)
+        if self.bias_lags is None:
+            return estimate
+        return self.corrected(estimate, Response(fitted, task, {}))
+
+    def corrected(self, estimate: Estimate, response: Response) -> Estimate:
+        """The estimate without its incidental-parameter bias."""
+        task, lags = response.task, self.bias_lags or 0
+        method = self.method(task.setup.data.plan)
+        coef, fitted = bias.corrected(estimate, response.engine, task, method, lags)
+        (_, bread, influence, scores, triangle), _ = fitted.extend(task.terms, False)
+        title = f"{estimate.description.method}, bias-corrected"
+        return estimate._replace(
+            description=estimate.description._replace(method=title),
+            coef=coef,
+            bread=bread,
+            influence=influence,
+            sums={**estimate.sums, **fitted.sums()},
+            live=Live(
+                task.setup, task.columns.blocks, scores, Response(fitted, task, {}), triangle
+            ),
+        )
 
     def _linear(self, task: Task, fitted: _engine.glm.Fitted) -> Estimate:
         """The estimate of the regressors' coefficients, with all other parameters taken as known."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from fixest_pl import _engine
@@ -37,6 +37,12 @@ class Task(NamedTuple):
             offset = _engine.Term.stored(more + own)
         outcome = _engine.Term.column(self.setup.data.number(self.spec.outcome))
         return absorb([self.setup])[0], self.terms, outcome, offset, start
+
+    def index(self, coefficients: Mapping[int, float]) -> Floats:
+        """The regressors times coefficients, which are given by column."""
+        [bare] = _engine.samples([self.setup.sample.rows], [], None, False, False, None)
+        [absorber] = _engine.absorbers([bare], self.setup.data.plan.options.settings())
+        return absorber.absorb(self.terms).columns([list(coefficients.items())])[0]
 
     def names(self, columns: Sequence[int]) -> list[str]:
         return [self.columns.coefficients[column].name for column in columns]
