@@ -30,7 +30,7 @@ from fixest_pl.likelihood.task import Response, Task, eligible_rows
 
 THETA = Coefficient(".theta", (Part(".theta"),), "ancillary")
 
-_Notes = dict[str, dict[str, None]]
+Notes = dict[str, dict[str, None]]
 """For each warning, the names to fill it with: a call warns once, however many models it has."""
 _SEPARATED = (
     "Dropped rows whose outcome of zero is predicted perfectly (separation) by {}. No finite "
@@ -92,20 +92,22 @@ class Likelihood(NamedTuple):
                 plan = plan._replace(numbers=(own, *plan.numbers))
         return plan if self.nonlinear is None else self.nonlinear.plan(plan, schema)
 
+    def drops_separated(self, plan: Plan) -> bool:
+        return self.separation and plan.options.drops_infinite and self.bounds == (0.0, math.inf)
+
     def method(self, plan: Plan) -> _engine.glm.Method:
         own, options = self.family, plan.options
-        drops = self.separation and options.drops_infinite and self.bounds == (0.0, math.inf)
         return _engine.glm.Method(
             (families.distribution(own), own.link, own.theta or self.theta_init),
             self.free_theta,
             self.observed,
             (self.tolerance, options.fixef_tol, options.collin_tol),
             min(self.iterations, 2**31),
-            drops,
+            self.drops_separated(plan),
         )
 
     def fit(self, setups: Sequence[Setup]) -> list[list[Estimate | DataError]]:
-        method, notes = self.method(setups[0].data.plan), _Notes()
+        method, notes = self.method(setups[0].data.plan), Notes()
         models = [(setup, spec) for setup in setups for spec in setup.specs]
         self._check_outcomes(models)
         done: dict[int, Estimate | DataError] = {}
@@ -120,12 +122,10 @@ class Likelihood(NamedTuple):
                     if isinstance(outcome, tuple):
                         waiting[place] = _without_separated(task, *outcome, notes), task.spec
                     else:
-                        done[place] = self._finish(task, outcome, method, notes)
+                        done[place] = self.finish(task, outcome, method, notes)
                 except DataError as error:
                     done[place] = error
-        for text, names in notes.items():
-            if names:
-                warn(text.format(", ".join([*names][:20]) + (", ..." if len(names) > 20 else "")))
+        announce(notes)
         results = (done[place] for place in range(len(models)))
         return [[next(results) for _ in setup.models] for setup in setups]
 
@@ -139,9 +139,12 @@ class Likelihood(NamedTuple):
             if spec.outcome in doubtful:
                 # Not the sample's rows alone: a group of impossible values was dropped from those.
                 y = eligible_rows(setup, spec).gather(data.number(spec.outcome))
-                if fault := families.out_of_range(self.family, y.min(), y.max()):
-                    kind = f"{families.title(self.family)} model"
-                    raise DataError(f"The {kind}'s outcome {spec.outcome.name} has {fault}.")
+                self.check_range(spec.outcome.name, y.min(), y.max())
+
+    def check_range(self, outcome: str, least: float, most: float) -> None:
+        if fault := families.out_of_range(self.family, least, most):
+            kind = f"{families.title(self.family)} model"
+            raise DataError(f"The {kind}'s outcome {outcome} has {fault}.")
 
     def _job(self, task: Task) -> Any:
         more = None if self.nonlinear is None else Profile(self.nonlinear, task).first()
@@ -173,12 +176,12 @@ class Likelihood(NamedTuple):
             f"start has {len(start)} values for {len(names)} coefficients. Pass a dict by name."
         )
 
-    def _finish(
+    def finish(
         self,
         task: Task,
         fitted: _engine.glm.Fitted | FixestError,
         method: _engine.glm.Method,
-        notes: _Notes,
+        notes: Notes,
     ) -> Estimate:
         outcome, climbed = task.spec.outcome.name, None
         if isinstance(fitted, FixestError):
@@ -252,12 +255,22 @@ class Likelihood(NamedTuple):
         return Estimate(description, task.spec, coef, bread, influence, sums, live, own)
 
 
-def _note(notes: _Notes, text: str, names: Sequence[str]) -> None:
+def _note(notes: Notes, text: str, names: Sequence[str]) -> None:
     notes.setdefault(text, {}).update(dict.fromkeys(names))
 
 
-def _without_separated(task: Task, keep: Any, columns: list[int], notes: _Notes) -> Setup:
+def note_separated(notes: Notes, task: Task, columns: Sequence[int]) -> None:
     _note(notes, _SEPARATED, task.names(columns) or ["a combination of the fixed effects"])
+
+
+def announce(notes: Notes) -> None:
+    for text, names in notes.items():
+        if names:
+            warn(text.format(", ".join([*names][:20]) + (", ..." if len(names) > 20 else "")))
+
+
+def _without_separated(task: Task, keep: Any, columns: list[int], notes: Notes) -> Setup:
+    note_separated(notes, task, columns)
     setup = task.setup.retaining(keep, "separation")
     if not len(setup.sample):
         raise no_rows(setup.dropped, {})

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use fixest_core::absorb::Absorber;
 use fixest_core::design::Term;
-use fixest_core::glm::family::{Distribution, Family, Information, Link, Quantity};
+use fixest_core::glm::family::{Distribution, Family, Information, Link, Quantity, Summary};
 use fixest_core::glm::fitted::Fitted;
 use fixest_core::glm::irls::Rule;
 use fixest_core::glm::memory::{self, Outcome, Problem};
@@ -26,6 +26,22 @@ use crate::runtime::{raise, run};
 
 fn unknown<T>(name: &str) -> PyResult<T> {
     Err(PyValueError::new_err(format!("unknown name {name}")))
+}
+
+pub fn named_sums<'py>(
+    py: Python<'py>,
+    family: Family,
+    sums: &Summary,
+) -> PyResult<Bound<'py, PyDict>> {
+    let named = [
+        ("mean", sums.outcome / sums.weight),
+        ("weight", sums.weight),
+        ("rss", sums.rss),
+        ("pearson", sums.pearson),
+        ("deviance", sums.deviance.max(0.0)),
+        ("ll", family.log_likelihood(sums)),
+    ];
+    pyo3::types::IntoPyDict::into_py_dict(named, py)
 }
 
 /// How to fit, apart from the data.
@@ -186,15 +202,7 @@ impl PyFitted {
 
     fn sums<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyDict>> {
         let sums = run(py, self.0.eta.len(), |_| Ok(self.0.summary()))?;
-        let named = [
-            ("mean", sums.outcome / sums.weight),
-            ("weight", sums.weight),
-            ("rss", sums.rss),
-            ("pearson", sums.pearson),
-            ("deviance", sums.deviance.max(0.0)),
-            ("ll", self.0.problem.family.log_likelihood(&sums)),
-        ];
-        pyo3::types::IntoPyDict::into_py_dict(named, py)
+        named_sums(py, self.0.problem.family, &sums)
     }
 
     #[pyo3(signature = (name, eta=None))]
