@@ -10,7 +10,7 @@ import polars as pl
 
 from fixest_pl.analysis.effects import arguments, noise
 from fixest_pl.analysis.effects.levels import Levels
-from fixest_pl.analysis.effects.normalise import KINDS, NEGLIGIBLE, Normalisation
+from fixest_pl.analysis.effects.normalise import KINDS, Normalisation
 from fixest_pl.errors import FixestError, choose, suggest, warn
 from fixest_pl.estimate.record import Floats
 from fixest_pl.formula import INTERCEPT, quote
@@ -81,7 +81,9 @@ class _Function:
         jolts = np.random.default_rng(0).normal(scale=size, size=free.shape)
         with np.errstate(all="ignore"):
             usual = np.abs([self(effects + own) - values for own in jolts])
-        return (moved <= NEGLIGIBLE * np.fmax.reduce([*usual, 1e-7 * np.abs(values)])).tolist()
+        return (
+            moved <= noise.NEGLIGIBLE * np.fmax.reduce([*usual, 1e-7 * np.abs(values)])
+        ).tolist()
 
 
 def getfe(
@@ -156,7 +158,7 @@ def _bootstrap(
     seed: int,
 ) -> Floats:
     engine, effects = noise.refit(fit._estimate), levels.estimates()
-    errors = noise.errors_of(fit, robust).noise(arguments.streams(seed, 1)[0])
+    errors = noise.errors_of(fit, engine, robust).noise(arguments.streams(seed, 1)[0])
     centre = function(effects)
     total, squares = np.zeros_like(centre), np.zeros_like(centre)
     for first in range(0, draws, noise.PANEL):

@@ -56,7 +56,8 @@ def nlexpect(
     centre, root = fit._estimate.coef[places], _root(fit.vcov()[np.ix_(places, places)])
     seeds = arguments.streams(seed, _REPLICATES)
     sequences = [qmc.Sobol(len(names), bits=52, seed=own) for own in seeds]
-    means, spreads = [], []
+    means: list[Floats] = []
+    spreads = []
     while True:
         for _ in range(len(means) or 1):
             points = np.vstack([own.random(_BATCH) for own in sequences]) + 2.0**-53
@@ -105,7 +106,7 @@ def _root(matrix: Floats) -> Floats:
 
 def _evaluate(fun: Integrand, draws: dict[str, Floats]) -> tuple[Floats, Callable[[Floats], Any]]:
     """A row for each of the function's values, and what gives their means the function's shape."""
-    result = pl.DataFrame(draws).select(fun).to_series() if isinstance(fun, pl.Expr) else fun(draws)
+    result: Any = pl.DataFrame(draws).select(fun)[:, 0] if isinstance(fun, pl.Expr) else fun(draws)
     named, count = isinstance(result, Mapping), len(next(iter(draws.values())))
     try:
         values = np.asarray(list(result.values()) if named else result, float)

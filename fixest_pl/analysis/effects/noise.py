@@ -29,6 +29,8 @@ if TYPE_CHECKING:
 PANEL = 4
 """The engine makes this many draws at a time."""
 EXACT_ROWS = 5_000
+NEGLIGIBLE = 1e-5
+"""A change under this share of a free direction's size is rounding."""
 _FIRST_DRAWS = 24
 
 
@@ -64,18 +66,22 @@ def copies(setup: Setup) -> Floats | None:
     return setup.sample.weights() if setup.data.plan.options.frequency else None
 
 
-def residual_df(estimate: Estimate) -> int:
-    counted = variance(estimate, Request("iid", ssc=Ssc(k_exact=True)))
+def residual_df(estimate: Estimate, engine: Refit) -> int:
+    """The rows less the model's rank, which is dear to count unless each effect is identified."""
+    effects = estimate.description.effects
+    slopes = any(effect.slopes for effect in effects)
+    irregular = slopes or max(engine.freedom(range(len(effects)))) > NEGLIGIBLE**2
+    counted = variance(estimate, Request("iid", ssc=Ssc(k_exact=irregular)))
     df = estimate.description.nobs - counted.parameters
     if df <= 0:
         raise DataError("The model fits every row exactly, so the errors' variance is unknown.")
     return df
 
 
-def errors_of(fit: Fit, robust: bool | None) -> Errors:
+def errors_of(fit: Fit, engine: Refit, robust: bool | None) -> Errors:
     """Errors like the fit's: independent with one variance, or its residuals."""
     estimate, request = fit._estimate, fit._request
-    live, df = estimate.rows("The analysis of effects"), residual_df(estimate)
+    live, df = estimate.rows("The analysis of effects"), residual_df(estimate, engine)
     if robust is None:
         robust = request.kind != "iid"
         if request.kind in ("nw", "dk", "conley", "custom"):

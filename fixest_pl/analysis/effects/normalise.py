@@ -9,12 +9,11 @@ from __future__ import annotations
 import numpy as np
 
 from fixest_pl.analysis.effects.levels import Levels
+from fixest_pl.analysis.effects.noise import NEGLIGIBLE
 from fixest_pl.errors import ConvergenceError
 from fixest_pl.estimate.record import Floats
 
 KINDS = ("ref", "zm", "zm2", "ln")
-NEGLIGIBLE = 1e-5
-"""A change under this share of a free direction's size is rounding."""
 
 
 class Normalisation:

@@ -15,7 +15,6 @@ import numpy as np
 from fixest_pl import _engine
 from fixest_pl.analysis.effects import arguments, noise
 from fixest_pl.analysis.effects.arguments import EffectChoice
-from fixest_pl.analysis.effects.normalise import NEGLIGIBLE
 from fixest_pl.errors import DataError, warn
 from fixest_pl.estimate.record import Estimate, Floats
 from fixest_pl.results.fit import Fit
@@ -46,7 +45,7 @@ def identified(estimate: Estimate, effects: Sequence[int]) -> _engine.analysis.R
     engine = noise.refit(estimate)
     names = [estimate.description.effects[place].name for place in effects]
     freedom = zip(names, engine.freedom(effects), strict=True)
-    if loose := [name for name, variance in freedom if variance > NEGLIGIBLE**2]:
+    if loose := [name for name, variance in freedom if variance > noise.NEGLIGIBLE**2]:
         raise DataError(
             f"The data do not identify the variance of the effects {', '.join(loose)}: the rows "
             "fall into several connected components, or one effect can stand in for another. Fit "
@@ -98,7 +97,7 @@ def _corrected(
     fit: Fit, effects: Sequence[int], robust: bool | None, how: noise.Sampling
 ) -> Covariances:
     engine = identified(fit._estimate, effects)
-    found = covariances(fit._estimate, engine, effects, [noise.errors_of(fit, robust)], how)
+    found = covariances(fit._estimate, engine, effects, [noise.errors_of(fit, engine, robust)], how)
     warn_if_negative(fit._estimate, effects, found.corrected)
     return found
 
@@ -186,9 +185,10 @@ def varvars(
     engine = identified(estimate, chosen)
     forms = engine.at_estimate("sensitivity", chosen)
     if biascorrect:
-        errors = [noise.errors_of(fit, robust=False)]
+        errors = [noise.errors_of(fit, engine, robust=False)]
         draws = noise.trace_draws(
             engine, "sensitivity", chosen, errors, how, lambda own: _floored(2 * forms - own, forms)
         )
         forms = forms - draws.mean(axis=0) / 2
-    return 4 * estimate.sums["rss"] / noise.residual_df(estimate) * forms / divisor(estimate) ** 2
+    dispersion = estimate.sums["rss"] / noise.residual_df(estimate, engine)
+    return 4 * dispersion * forms / divisor(estimate) ** 2
