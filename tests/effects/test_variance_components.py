@@ -139,6 +139,8 @@ def test_frequency_weights_are_copies_of_rows():
         lambda fit: fx.getfe(fit)["estimate", "obs"].to_numpy(),
     ):
         assert_allclose(analysis(short), analysis(long), atol=1e-8)
+    sampled = fx.kss(short, exact=False, projections=400, tol=0.01)
+    assert_allclose(sampled["estimate"], fx.kss(long)["estimate"], atol=0.025)
 
 
 def test_offsets_and_a_distant_origin_change_nothing():

@@ -104,10 +104,10 @@ def _error_variances(
             inflation = 1 / (1 - hat)
         else:
             hat, inflation = engine.leverages(-(-projections // noise.PANEL), how.seeds[2])
-        if copies is not None:
-            # One copy is left out, not the whole row.
-            hat = hat / copies
-            inflation = np.where(copies == 1, inflation, 1 / (1 - hat)) / copies
+            if copies is not None:
+                # One copy is left out, not the whole row.
+                hat = hat / copies
+                inflation = np.where(copies == 1, inflation, 1 / (1 - hat))
     if len(perfect := np.flatnonzero(hat > _ONE)):
         raise DataError(
             f"{len(perfect):,} row(s) have leverage 1 and cannot be left out, such as row "
@@ -117,7 +117,7 @@ def _error_variances(
     outcome = rows.gather(data.number(estimate.spec.outcome)) - estimate.sums["mean"]
     if (offset := data.total(data.plan.offsets(estimate.spec))) is not None:
         outcome -= rows.gather(offset)
-    return outcome * live.scores.residuals() * inflation
+    return outcome * live.scores.residuals() * inflation / (1 if copies is None else copies)
 
 
 def _table(estimate: Estimate, effects: list[int], found: variances.Covariances) -> pl.DataFrame:
