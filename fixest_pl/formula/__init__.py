@@ -5,7 +5,7 @@ Binding to a schema expands the algebra of terms (`algebra`) into a `Specificati
 Its variables compile to Polars expressions (`values`, `functions`), which `evaluation` runs.
 """
 
-from fixest_pl.formula.binding import bind
+from fixest_pl.formula.binding import bind, lists_models
 from fixest_pl.formula.bound import (
     INTERCEPT,
     Coding,
@@ -82,6 +82,7 @@ __all__ = [
     "is_rowwise",
     "keys",
     "learns",
+    "lists_models",
     "match_arguments",
     "needs_panel",
     "option_selector",

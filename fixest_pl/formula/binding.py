@@ -41,11 +41,26 @@ def bind(formula: Formula, schema: Schema, env: Env | None = None) -> tuple[Spec
         raise fault.located(text) from None
 
 
-def expand(text: str, env: Env, columns: Collection[str]) -> str:
+def expand(text: str, env: Env, columns: Collection[str] | None) -> str:
     """The text with its macros and patterns in place."""
     from fixest_pl.formula.interpolate import Interpolation
 
     return Interpolation(env, columns).expand(text)
+
+
+def lists_models(formula: Formula, env: Env | None = None) -> bool:
+    """Whether the formula may stand for several models, as far as that shows without a schema."""
+    env, text, parts = full_env(env), formula.text, formula.parts
+    try:
+        if parts is None:
+            text = expand(text, env, None)
+            parts = read_parts(parse_tokens(tokenize(text)), formula.dialect)
+        outcomes, listed = _outcomes(parts, env)
+    except Misplaced as fault:
+        raise fault.located(text) from None
+    # Without a schema, a pattern stands for 1.
+    listed |= isinstance(outcomes[0], Literal)
+    return listed or has_steps(parts.regressors) or has_steps(parts.effects)
 
 
 def _models(parts: Parts, dialect: str, variables: Variables) -> tuple[Specification, ...]:

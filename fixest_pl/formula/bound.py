@@ -55,6 +55,8 @@ class Coefficient(NamedTuple):
     parts: tuple[Part, ...]
     origin: str = "plain"
     """What made it: "plain", "factor", "i" or "sunab"."""
+    rank: int = 0
+    """Its place among its term's coefficients and references."""
 
 
 @dataclass(frozen=True)

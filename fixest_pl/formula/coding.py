@@ -78,10 +78,13 @@ class Dummies(NamedTuple):
                 [(n[c[cell]], p[c[cell]]) for c, n, p in zip(codes, names, parts, strict=True)]
             )
             both = [next(found) if p.categorical else (p.prefix, p.part) for p in self.pieces]
-            return Coefficient(":".join(n for n, _ in both), tuple(p for _, p in both), self.origin)
+            name = ":".join(n for n, _ in both)
+            return Coefficient(name, tuple(p for _, p in both), self.origin, int(rank[cell]))
 
         order = np.lexsort(codes[::-1] if self.origin == "i" else codes)
         order = order[shown[order]]
+        rank = np.zeros(len(shown), np.int64)
+        rank[order] = np.arange(len(order))
         if self.first_is_reference:
             reference[order[:1]] = True
         estimated = order[~reference[order]]

@@ -12,6 +12,8 @@ from fixest_pl.formula.nodes import quote
 
 _MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "missing", "-", "--", "..", "?")
 _STATA_MISSING = r"^\.[a-z]?$"
+# Typographic or trailing minus signs, accountants' brackets, spaced thousands, wide digits.
+_SPELLED = r"^[-+−–－(]? ?(\d+([\s'’,]\d{3})*([.,．]\d+)?|[.,]\d+)[-−)]?$"
 _SAMPLE = 2000
 _MANY_LEVELS = 50
 
@@ -33,6 +35,21 @@ def unknown_column(name: str, schema: Mapping[str, pl.DataType]) -> str:
     names = list(schema)
     if name == ".":
         return f'{start} For all the other columns, write a pattern such as ..("!^y$").'
+    if repeats := [known for known in names if known.startswith(f"{name}_duplicated_")]:
+        return (
+            f"The data have several columns named {name!r}. Rename or drop all but one, or "
+            f"choose among {listing(repeats)}."
+        )
+    if any("\0" in known for known in names):
+        return (
+            f"{start} The names hold zero bytes, as if the file is in UTF-16: read it with "
+            'pl.read_csv(..., encoding="utf-16").'
+        )
+    if sum("\r" in known for known in names) > 1:
+        return (
+            f"{start} The whole file was taken for the header, because its lines end in a "
+            'carriage return: read it with pl.read_csv(..., eol_char="\\r").'
+        )
     for known in names:
         clean = known.removeprefix("\ufeff").removeprefix("ï»¿")
         if clean.strip() == name:
@@ -67,6 +84,9 @@ def check_numeric(name: str, series: pl.Series, role: str) -> None:
     dtype = series.dtype
     if dtype.is_numeric() or dtype == pl.Boolean or dtype == pl.Null:
         return
+    if is_text(dtype) and series.null_count() == len(series):
+        cause = "is missing in all rows" if len(series) else "is empty: the data have no rows"
+        raise DataError(f"{name!r} {cause}. Check the file, and the filters before the fit.")
     if is_text(dtype) and (message := _numbers_as_text(name, series, strict=False)):
         raise DataError(f"{message} As {role} it must be numeric.")
     raise not_numeric(name, dtype, role)
@@ -116,30 +136,47 @@ def _numbers_as_text(name: str, values: pl.Series, strict: bool) -> str | None:
     column = f"pl.col({name!r})" + ("" if values.dtype == pl.String else ".cast(pl.String)")
     cast = ".cast(pl.Float64, strict=False)"
     start = f"{name!r} holds numbers stored as text"
-    if mostly(text.cast(pl.Float64, strict=False).is_not_null()) and not (
-        text.str.contains(r"^[-+]?[0-9]*,[0-9]+$").any()
-    ):
+    readable = text.cast(pl.Float64, strict=False).is_not_null()
+    odd = text.filter(~readable)
+    # A cast would turn these into missing values, although they are numbers.
+    spelled = odd.filter(odd.str.contains(_SPELLED))
+    if mostly(readable) and spelled.is_empty():
         if (raw != raw.str.strip_chars()).any():
             column += ".str.strip_chars()"
+        if len(odd):
+            return (
+                f"{start}, beside entries such as {listing(odd.head(3).to_list())}. Mend those, "
+                f"or make them missing with {column}{cast}."
+            )
         if not markers:
             return f"{start}. Convert it with {column}{cast}."
         return (
             f"{start}, with {listing(markers)} for missing values. Convert it with "
             f"{column}{cast}, or read the file with null_values={markers!r}."
         )
-    if mostly(text.str.contains(r"^[-+]?[0-9]{1,3}(,[0-9]{3})*(\.[0-9]+)?$")):
+    commas = odd.str.contains(",").any()
+    if commas and mostly(text.str.contains(r"^[-+]?[0-9]{1,3}(,[0-9]{3})*(\.[0-9]+)?$")):
         return (
             f"{start}, with commas. If they separate thousands, convert it with "
             f'{column}.str.replace_all(",", ""){cast}; if they are decimal commas, read the '
             "file with decimal_comma=True."
         )
-    if mostly(text.str.contains(r"^[-+]?([0-9]*|[0-9]{1,3}(\.[0-9]{3})+)(,[0-9]+)?([eE].*)?$")):
+    if commas and mostly(
+        text.str.contains(r"^[-+]?([0-9]*|[0-9]{1,3}(\.[0-9]{3})+)(,[0-9]+)?([eE].*)?$")
+    ):
         return (
             f"{start}, with decimal commas. Read the file with decimal_comma=True, or convert it "
             f'with {column}.str.replace_all(".", "", literal=True).str.replace(",", "."){cast}.'
         )
-    if mostly(text.str.contains(r"^-?[$€£¥]? ?-?[0-9][0-9,]*(\.[0-9]+)? ?[%€]?$")):
+    units = odd.str.contains("[$€£¥%]").any()
+    if units and mostly(text.str.contains(r"^-?[$€£¥]? ?-?[0-9][0-9,]*(\.[0-9]+)? ?[%€]?$")):
         return (
             f'{start}, with units. Convert it with {column}.str.replace_all("[^-0-9.]", ""){cast}.'
+        )
+    if len(spelled) and mostly(readable | text.str.contains(_SPELLED)):
+        return (
+            f"{start}, some in a form that Polars does not read, such as "
+            f"{listing(spelled.head(3).to_list())}. Rewrite those with {column}.str.replace_all(), "
+            "then convert it with .cast(pl.Float64)."
         )
     return None

@@ -22,6 +22,8 @@ from fixest_pl.errors import DataError, FormulaError
         ("y\twage\n1\t2", r"separator='\\t'"),
         ("Wages in 2020,,\ny,wage,id\n1,2,3", "skip_rows=1"),
         ("Wages in 2020\ny\n1", "skip_rows=1"),
+        ("y,wage\r1,2\r3,4", "eol_char"),
+        ("y\0,\0w\0a\0g\0e\0\n1,2", "utf-16"),
         ("y,hours\n1,2", "columns are 'y', 'hours'"),
     ],
 )
@@ -70,6 +72,20 @@ def test_a_few_stray_words_do_not_make_thousands_of_dummies(dtype):
     x = pl.Series([f"{k / 7:.3f}" for k in range(3000)] + ["refused"], dtype=dtype)
     with pytest.raises(DataError, match="numbers stored as text"):
         names("y ~ x", pl.DataFrame({"x": x, "y": 1.0}))
+
+
+@pytest.mark.parametrize("spelling", ["−{}", "({})", "{}-", "1 00{}", "１{}"])
+@pytest.mark.parametrize("every", [2, 100])
+def test_numbers_that_polars_cannot_read(spelling, every):
+    x = [(spelling if k % every == 0 else "{}").format(f"{k / 70:.3f}") for k in range(300)]
+    with pytest.raises(DataError, match="in a form that Polars does not read"):
+        names("y ~ x", pl.DataFrame({"x": x, "y": 1.0}))
+
+
+def test_a_stray_entry_is_shown():
+    x = [*map(str, range(99)), "#DIV/0!"]
+    with pytest.raises(DataError, match="such as '#DIV/0!'"):
+        design("x ~ y", pl.DataFrame({"x": x, "y": 1.0}))
 
 
 def test_types_that_cannot_serve():
