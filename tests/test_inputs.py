@@ -250,7 +250,7 @@ def test_a_repeated_name_matters_only_if_used(small):
     frame = pd.DataFrame(small)
     frame = pd.concat([frame, frame["g"] + 1], axis=1)
     assert fx.feols("y ~ x", frame).augment().width == 6
-    with pytest.raises(fx.FormulaError, match="g_duplicated_2"):
+    with pytest.raises(fx.FormulaError, match="several columns named 'g'"):
         fx.feols("y ~ x | g", frame)
 
 

@@ -13,7 +13,7 @@ from fixest_pl.estimate.design import Design
 from fixest_pl.estimate.options import ColumnSpec, read_options
 from fixest_pl.estimate.plan import make_plan
 from fixest_pl.estimate.record import on_all_rows
-from fixest_pl.estimate.sampling import absorb, set_up
+from fixest_pl.estimate.sampling import absorb, set_up, usable_rows
 from fixest_pl.inputs import Eager
 
 
@@ -29,18 +29,22 @@ def demean(
 
     `by` is a column, a list of them, or effects as in a formula: `"~worker + firm[year]"`.
     All columns share one sample: a row that lacks any of them, or has weight 0, is null in all.
+    Singletons stay, with a residual of 0. The other options are those of `feols`.
     """
     if not columns:
         raise FixestError('demean needs a column, as in demean("y", by="firm").')
-    values = [language.column(c) if isinstance(c, str) else c for c in columns]
-    names = [value.meta.output_name() for value in values]
+    names, values = zip(*map(_named, columns), strict=True)
+    if len(set(names)) < len(names):
+        raise FixestError("demean got two columns of one name. Rename one with .alias().")
     own = [f"demean:{place}" for place in range(len(values))]
     effects: list[str] = []
     env: dict[str, pl.Expr] = {}
-    for item in [by] if isinstance(by, str | pl.Expr) else by:
+    for item in by if isinstance(by, list | tuple) else [by]:
         if isinstance(item, pl.Expr):
-            env[f"by_{len(env)}_"] = item
-            item = f"by_{len(env) - 1}_"
+            env[f"by expression {len(env) + 1}"] = item
+            item = f"by expression {len(env)}"
+        elif not isinstance(item, str):
+            raise FixestError(f"by takes names or Polars expressions, not {type(item).__name__}.")
         effects.append(item.lstrip()[1:] if item.lstrip().startswith("~") else language.quote(item))
     if not effects:
         raise FixestError("demean needs an effect in by.")
@@ -51,13 +55,19 @@ def demean(
     given = {"fixef_tol": fixef_tol, "fixef_iter": fixef_iter, "solver": solver}
     options = read_options({**given, "weights": weights, "env": env, "fixef_rm": "none"})
     options = options._replace(panel_id=None)
+    if language.lists_models(formula, env):
+        raise FixestError("demean takes one set of effects, without sw() or csw().")
+    dtype = pl.Struct(dict.fromkeys(names, pl.Float64))
 
     def run(rows: pl.Series) -> pl.Series:
         frame = rows.struct.unnest()
         for name, alias in zip(names, own, strict=True):
             language.check_numeric(name, frame[alias], "column to demean")
-        source = Eager(frame)
-        [setup] = set_up(Data(make_plan(formula, options, source.schema), source))
+        source = Eager(frame.cast(dict.fromkeys(own, pl.Float64)))
+        data = Data(make_plan(formula, options, source.schema), source)
+        if not data.height or not usable_rows(data)[0]:
+            return pl.DataFrame(schema=dtype.to_schema()).clear(data.height).to_struct()
+        [setup] = set_up(data)
         design = Design(setup)
         design.outcome(setup.specs[0].outcome)
         design.columns(setup.specs[0].terms)
@@ -69,6 +79,16 @@ def demean(
 
     keys = language.column_selector(formula, env) | language.option_selector(weights)
     inputs = pl.struct(*(value.alias(name) for value, name in zip(values, own, strict=True)), keys)
-    dtype = pl.Struct(dict.fromkeys(names, pl.Float64))
     result = inputs.map_batches(run, return_dtype=dtype)
-    return result.struct.field(names[0]) if len(names) == 1 else result.struct.unnest()
+    return result.struct[0].alias(names[0]) if len(names) == 1 else result.struct.unnest()
+
+
+def _named(column: ColumnSpec) -> tuple[str, pl.Expr]:
+    if isinstance(column, str):
+        return column, language.column(column)
+    if not isinstance(column, pl.Expr) or column.meta.has_multiple_outputs():
+        raise FixestError(
+            "demean takes each column as an argument of its own: a name, or an expression with "
+            'one output. Unpack a list, as in demean(*names, by="firm").'
+        )
+    return column.meta.output_name(), column

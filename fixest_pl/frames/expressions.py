@@ -13,13 +13,15 @@ import numpy as np
 import polars as pl
 
 from fixest_pl import formula as language
-from fixest_pl.errors import FixestError
+from fixest_pl.errors import FixestError, choose
 from fixest_pl.frames.runner import Recipe
 from fixest_pl.inference import specification
 from fixest_pl.inputs import Eager
 from fixest_pl.results import fits
 from fixest_pl.results.fit import Fit
 from fixest_pl.results.fits import Fits
+
+_FILLER = "fixest_pl:filler"
 
 
 def _inputs(recipe: Recipe) -> pl.Expr:
@@ -30,11 +32,14 @@ def _inputs(recipe: Recipe) -> pl.Expr:
     for spec in (*named, options.panel_id, *recipe.estimator.columns):
         if spec is not None:
             chosen |= language.option_selector(spec, env)
-    return pl.struct(chosen)
+    # A struct needs a field, also when every name is misspelt.
+    return pl.struct(chosen, pl.lit(False).alias(_FILLER))
 
 
 def _fit(recipe: Recipe, rows: pl.Series) -> Fit | Fits:
-    source = Eager(rows.struct.unnest())
+    source = Eager(rows.struct.unnest().drop(_FILLER))
+    # The fit ends with the expression, and must keep its rows until then.
+    recipe = recipe._replace(options=recipe.options._replace(lean=False))
     return recipe.bind(source.schema).fit(source)
 
 
@@ -42,17 +47,22 @@ def table(
     recipe: Recipe, name: str, read: Callable[[Fit | Fits], pl.DataFrame], schema: Any
 ) -> pl.Expr:
     """A frame of results as one value: a list of structs."""
-    multiple = recipe.options.splits  # TODO or the formula lists several models
+    multiple = recipe.options.splits or language.lists_models(recipe.formula, recipe.options.env)
     dtype = pl.List(pl.Struct({**fits.SCHEMA, **schema} if multiple else schema))
 
     def run(rows: pl.Series) -> pl.Series:
-        return read(_fit(recipe, rows)).to_struct().implode()
+        result = _fit(recipe, rows)
+        if multiple and isinstance(result, Fit):  # a pattern matched a single outcome
+            result = Fits([result])
+        return read(result).to_struct().implode()
 
     return _inputs(recipe).map_batches(run, return_dtype=dtype, returns_scalar=True).alias(name)
 
 
 def column(recipe: Recipe, what: str, type: str) -> pl.Expr:
     """A value for each row."""
+    kinds = ("link",) if what == "fitted" else ("deviance", "pearson", "working")
+    choose("type", type, ("response", *kinds))
 
     def run(rows: pl.Series) -> pl.Series:
         return row_values(_fit(recipe, rows), what, type)

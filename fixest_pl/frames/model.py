@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import polars as pl
 
 from fixest_pl.errors import FixestError
-from fixest_pl.estimate.options import read_options
+from fixest_pl.estimate.options import Options, read_options
 from fixest_pl.estimate.record import Estimator
 from fixest_pl.formula import parse
 from fixest_pl.frames import expressions
@@ -17,6 +18,10 @@ from fixest_pl.frames.runner import Recipe
 from fixest_pl.inference.statistics import glance_schema
 from fixest_pl.inputs import source
 from fixest_pl.results import tidy
+from fixest_pl.settings import default
+
+if TYPE_CHECKING:
+    from fixest_pl.frames.prepared import Prepared
 
 
 class Model:
@@ -27,8 +32,20 @@ class Model:
 
     __slots__ = ("_recipe",)
 
+    _recipe: Recipe
+
     def __init__(self, recipe: Recipe) -> None:
-        self._recipe = recipe
+        options = Options(*map(_private, recipe.options))
+        if options.vcov is None and recipe.formula.dialect == "fixest":
+            # An expression may run after the `with` block that set the default has ended.
+            options = options._replace(vcov=default("vcov"))
+        object.__setattr__(self, "_recipe", recipe._replace(options=options))
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("A Model is immutable. Call the estimator again to make another.")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Model, (self._recipe,)
 
     def __call__(self, data: Any) -> Any:
         """A `LazyFit` for a LazyFrame; for any other data, the fit itself."""
@@ -38,6 +55,12 @@ class Model:
         """Fits now: a `Fit`, or `Fits` if the model stands for several."""
         own = source(data)
         return self._recipe.bind(own.schema).fit(own)
+
+    def prepare(self, data: Any) -> Prepared:
+        """Reads and encodes `data` once, for many fits with other weights or outcomes."""
+        from fixest_pl.frames.prepared import Prepared
+
+        return Prepared(self._recipe, source(data))
 
     def tidy(self, level: float = 0.95) -> pl.Expr:
         """The coefficients of each group, as a list of structs."""
@@ -59,6 +82,13 @@ class Model:
 
     def __repr__(self) -> str:
         return f"<Model {self._recipe.estimator.name}({self._recipe.formula.text!r})>"
+
+
+def _private(option: Any) -> Any:
+    """A copy of whatever the caller could change later, such as a list of controls in `env`."""
+    if type(option) is dict:
+        return {key: _private(value) for key, value in option.items()}
+    return option.copy() if isinstance(option, list | set | np.ndarray) else option
 
 
 def estimate(

@@ -40,7 +40,8 @@ def source(data: Any) -> Source:
     if _is(data, "duckdb", "DuckDBPyRelation"):
         return foreign.Relation(data)
     if _is(data, "duckdb", "DuckDBPyConnection") and data.description:
-        return Eager(data.pl())
+        # Older versions of DuckDB have another name for the method.
+        return foreign.from_arrow((getattr(data, "to_arrow_table", None) or data.arrow)())
     if _is(data, "pyarrow.dataset", "Dataset"):
         return Lazy(pl.scan_pyarrow_dataset(data))
     if hasattr(data, "__arrow_c_stream__") or hasattr(data, "__arrow_c_array__"):

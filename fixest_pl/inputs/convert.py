@@ -154,7 +154,7 @@ def _from_decimal(array: Any) -> pl.Series:
         return numbers if numbers.n_unique() == text.n_unique() else text
 
 
-def _from_objects(values: Sequence[Any]) -> pl.Series:
+def _from_objects(values: Sequence[Any] | np.ndarray) -> pl.Series:
     import pyarrow as pa
 
     # Arrow would read True beside 2.5, or a date beside a time, by the first one's type.

@@ -14,15 +14,15 @@ from fixest_pl.inputs.convert import is_pandas, to_series
 from fixest_pl.inputs.native import at_least_one, read_again
 
 
-class _Types(Mapping[str, pl.DataType]):
+class Types(Mapping[str, pl.DataType]):
     """A schema that looks at a column only when its type is wanted."""
 
-    def __init__(self, names: Iterable[str], column: Callable[[str], pl.Series]) -> None:
+    def __init__(self, names: Iterable[str], dtype: Callable[[str], pl.DataType]) -> None:
         self._names = dict.fromkeys(names)
-        self._column = column
+        self._dtype = dtype
 
     def __getitem__(self, name: str) -> pl.DataType:
-        return self._column(name).dtype
+        return self._dtype(name)
 
     def __contains__(self, name: object) -> bool:
         return name in self._names
@@ -48,7 +48,7 @@ class Table:
 
     @property
     def schema(self) -> Schema:
-        return _Types(self._places, self._column)
+        return Types(self._places, lambda name: self._column(name).dtype)
 
     def _convert(self, name: str) -> pl.Series:
         return to_series(name, self._fetch(self._places[name]))
