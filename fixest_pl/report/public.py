@@ -1,6 +1,5 @@
 """The public names of tables and plots."""
 
-from fixest_pl.report.marginal import to_marginaleffects
 from fixest_pl.report.plots.binscatter import binscatter
 from fixest_pl.report.plots.coefficients import coefplot, iplot
 from fixest_pl.report.plots.effects import fixefplot
@@ -22,5 +21,4 @@ __all__ = [
     "iplot",
     "markup",
     "table_style",
-    "to_marginaleffects",
 ]

@@ -135,6 +135,8 @@ def entries(fits: Sequence[Any], vcov: Any, ssc: Any, agg: Any) -> list[Entry]:
 
 
 def _shown(fit: Fit, vcov: Any, ssc: Any, view: str | None) -> Fit:
+    if vcov is None and ssc is not None and fit._model is not None:
+        vcov = fit._model.options.vcov  # another correction of the same variance
     if vcov is not None or ssc is not None:
         fit = fit.with_vcov(vcov, ssc)
     if view is None or (fit._view is None and "sunab" not in fit._info.formula):
