@@ -114,7 +114,13 @@ def test_iplot_lines_up_event_study_estimators(rollout):
     fits = {
         "twfe": fx.feols(f"y ~ {term} | unit + year", data),
         "sunab": fx.feols("y ~ sunab(cohort, year) | unit + year", data),
-        "did2s": fx.did2s("y", "~ 0 | unit + year", f"~ {term}", "treated", data, cluster="unit"),
+        "did2s": fx.did2s(
+            "y ~ 0 | unit + year",
+            data,
+            second_stage=f"~ {term}",
+            treatment="treated",
+            cluster="unit",
+        ),
     }
     frame = fx.iplot(fits, as_frame=True)
     assert frame.filter("reference").select("model", "level").rows() == [(n, -1) for n in fits]
