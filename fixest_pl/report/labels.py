@@ -37,7 +37,7 @@ class Labels:
 
     def __init__(self, given: Any, interaction: Text = " × ", equals: Text = " = ") -> None:
         self.interaction, self.equals = interaction, equals
-        self._labels: dict[str, Text] = {INTERCEPT: "Constant"}
+        self._labels: dict[str, Text] = {INTERCEPT: "Constant", ".theta": "Over-dispersion"}
         for layer in () if given is False else (default("labels"), given):
             if layer is None:
                 continue
@@ -70,12 +70,12 @@ class Labels:
 
     def variance(self, label: str) -> Text:
         """A kind of standard error, such as "Clustered (firm & year)"."""
-        found = re.fullmatch(r"([^(]*\()(.*)\)", label)
+        found = re.fullmatch(r"([^(]*\()(.*)(\)[^)]*)", label)
         if (own := self.get(label)) is not None or found is None:
             return label if own is None else own
         pieces = [found[2]] if self.get(found[2]) else _split(found[2], " & |, | and ")
         named = (piece if at % 2 else self.effect(piece) for at, piece in enumerate(pieces))
-        return found[1], *named, ")"
+        return found[1], *named, found[3]
 
     def own_level(self, part: Part) -> Text | None:
         """The label given to one level of one variable, as `month::5` or `month5`."""

@@ -11,6 +11,7 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Seq
 from numbers import Integral
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
+import numpy as np
 import polars as pl
 
 from fixest_pl.errors import FixestError, choose, suggest
@@ -206,7 +207,7 @@ def lines(fits: Sequence[Fit], labels: Labels, level: float) -> list[Line]:
 
 def as_list(given: Any) -> list[Any]:
     """An option that takes one item or several."""
-    several = isinstance(given, list | tuple | range | pl.Series)
+    several = isinstance(given, list | tuple | range | np.ndarray | pl.Series)
     return list(given) if several else [] if given is None else [given]
 
 

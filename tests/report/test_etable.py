@@ -164,6 +164,14 @@ def test_sunab_as_one_effect(rollout):
     assert found["ATT"] + found["ATT+"] == [f"{att['estimate']:.5f}", f"({att['std_error']:.5f})"]
 
 
+def test_did2s_is_not_said_to_lack_effects(rollout):
+    options = {"second_stage": "~ treated", "treatment": "treated", "cluster": "unit"}
+    two_stage = fx.did2s("y ~ 0 | unit + year", rollout, **options)
+    found = rows(fx.feols("y ~ treated | unit", rollout), two_stage, labels={"unit": "Town"})
+    assert found["Town"] == ["Yes", ""]
+    assert "(Town)" in found["Standard errors"][1]
+
+
 def test_headers_and_extra_lines(panel, fit):
     fx.extralines_register("terms", lambda fit: len(fit.coef()), label="Terms")
     try:

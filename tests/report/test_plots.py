@@ -131,6 +131,14 @@ def test_iplot_lines_up_event_study_estimators(rollout):
     assert len(drawn(fx.iplot(fits), "estimates")) == 3
 
 
+@pytest.mark.parametrize("term", ["sunab(cohort, year, bin.rel={})", "i(since, ref=-1, bin={})"])
+def test_iplot_puts_the_reference_among_binned_periods(rollout, term):
+    term = term.format("list(early=-2000:-3, late=2:20)")
+    ax = fx.iplot(fx.feols(f"y ~ {term} | unit + year", rollout))
+    assert texts(ax.get_xticklabels()) == ["early", "-2", "-1", "0", "1", "late"]
+    assert_allclose(drawn(ax, "reference")[0][:, 0], 2)
+
+
 def test_iplot_chooses_a_term_and_splits_a_second_factor(panel):
     fit = fx.feols("y ~ i(year, i.hit, ref=2008) + i(region, x1) | firm", panel)
     assert fx.iplot(fit, as_frame=True)["model"].unique().sort().to_list() == ["hit = 0", "hit = 1"]

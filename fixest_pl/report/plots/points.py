@@ -199,6 +199,26 @@ def _near(level: Any, low: float, high: float) -> bool:
     return isinstance(level, str) or low <= level <= high
 
 
+def _in_order(members: list[Coefficient], references: list[Coefficient]) -> list[Coefficient]:
+    """The estimated and the omitted levels, in the order of their variable."""
+    if members[0].origin != "sunab":
+        return sorted([*members, *references], key=lambda own: own.rank)
+
+    def period(own: Coefficient) -> float:
+        """Periods are text where some are binned, and a bin's name may be no number."""
+        try:
+            return float(own.parts[0].level)
+        except (TypeError, ValueError):
+            return math.nan
+
+    ordered = list(members)
+    for own in references:
+        earlier = [at + 1 for at, other in enumerate(ordered) if period(other) < period(own)]
+        later = [at for at, other in enumerate(ordered) if period(other) > period(own)]
+        ordered.insert(earlier[-1] if earlier else later[0] if later else 0, own)
+    return ordered
+
+
 def level_chart(
     fits: Sequence[Fit],
     names: list[Text],
@@ -216,14 +236,18 @@ def level_chart(
         by_others: dict[tuple[Part, ...], list[Coefficient]] = {}
         for own in _term(fit, term):
             by_others.setdefault(tuple(_leveled(own)[1:]), []).append(own)
-        for others, members in by_others.items():
+        groups = list(by_others.items())
+        if all(len(others) == 1 for others in by_others) and scale_of(
+            [o.level for (o,) in by_others]
+        ):
+            groups.sort(key=lambda group: group[0][0].level)
+        for others, members in groups:
             series.append(
                 join(", ", [name] * (len(fits) > 1 or not others) + [*map(labels.part, others)])
             )
-            pairs = [(own, numbers[own.name]) for own in members]
-            pairs += [(own, None) for own in _references(fit, members, ref)]
-            pairs = [p for p in pairs if wanted(_level_label(p[0], labels), [p[0].name])]
-            found.append(sorted(pairs, key=lambda pair: getattr(pair[0], "rank", 0)))
+            ordered = _in_order(members, _references(fit, members, ref))
+            chosen = (own for own in ordered if wanted(_level_label(own, labels), [own.name]))
+            found.append([(own, numbers.get(own.name)) for own in chosen])
     shown = {_leveled(own)[0].level: own for pairs in found[::-1] for own, _ in pairs}
     if not shown:
         raise FixestError("There is no coefficient to plot. Check keep and drop.")

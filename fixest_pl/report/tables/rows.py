@@ -76,9 +76,9 @@ def _per_column(given: Any, fits: Sequence[Fit], what: str) -> list[Any]:
 
 def own_headers(given: Any, fits: Sequence[Fit]) -> list[Row]:
     """One row (a list, or a dict of spans), a list of rows, or a dict of rows by title."""
-    if not given:
+    if given is None or given is False:
         return []
-    if isinstance(given, Mapping) and not _is_spans(given):
+    if isinstance(given, Mapping) and not (given and _is_spans(given)):
         rows = list(by_title(given, "headers").items())
     elif all(isinstance(row, list | tuple | Mapping) for row in as_list(given)):
         rows = [("", row) for row in as_list(given)]
@@ -223,7 +223,12 @@ def effect_rows(
             effects = [own for own in effects if not (whole and own in members)]
     for own in effects:
         rows += _with_sizes(own, fill(style.fixef_format, effect=own.label), style, sizes)
-    return rows
+    # did2s has its effects in a first stage that it does not describe, so "No" would be untrue.
+    silent = [fit._info.estimator == "did2s" for fit in fits]
+    return [
+        (title, [None if skip else value for skip, value in zip(silent, values, strict=True)])
+        for title, values in rows
+    ]
 
 
 def slope_rows(fits: Sequence[Fit], labels: Labels, style: TableStyle, sizes: bool) -> list[Values]:

@@ -78,7 +78,7 @@ def fit_rows(given: Any, fits: Sequence[Fit], labels: Labels) -> list[Values]:
     """The rows that `fitstat` asks for; "." stands for the usual ones."""
     likelihood = [fit._info.likelihood for fit in fits]
     usual = ["n", *["r2", "wr2"] * (not all(likelihood))]
-    usual += ["cor2", "pr2", "bic", "theta"] * any(likelihood)
+    usual += ["cor2", "pr2", "bic"] * any(likelihood)
     wanted = ["."] if given is None else names(given)
     listed = [own for name in wanted for own in (usual if name == "." else [name])]
     return [
