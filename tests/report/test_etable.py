@@ -206,8 +206,10 @@ def test_project_defaults(fit):
         fx.etable(fit)
 
 
-def test_fits_without_rows_give_the_same_table(panel, tmp_path):
-    formula = "y ~ i(region) + x1 | firm[x2] | d1 ~ z1 + z2"
+@pytest.mark.parametrize(
+    "formula", ["y ~ i(region) + x1 | firm[x2]", "y ~ x1 | firm | d1 ~ z1 + z2"]
+)
+def test_fits_without_rows_give_the_same_table(panel, tmp_path, formula):
     fit = fx.feols(formula, panel, vcov="~firm")
     fit.save(tmp_path / "fit")
     lean = fx.feols(formula, panel, vcov="~firm", lean=True)

@@ -120,7 +120,7 @@ def etable(
         ],
         above=rows.own_headers(headers, shown) + _headers(shown, names, look, depvar, family),
         sections=_sections(body, look, drop_section),
-        notes=[(look.notes_title, own) for own in remarks[:1]] + remarks[1:],  # type: ignore[operator]
+        notes=[(look.notes_title, own) for own in remarks[:1]] + remarks[1:],
         title=None if title is None else as_text(title),
         label=label,
         style=look,
