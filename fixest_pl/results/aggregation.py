@@ -57,9 +57,13 @@ def sunab_groups(description: Description, by: str) -> list[Group]:
                 name = Coefficient(f"{part.variable}::{label(part.level)}", (part,), "sunab")
             groups.setdefault(name, (name, []))[1].append(place)
     found = list(groups.values())
-    if by == "cohort" and not any(isinstance(name.parts[0].level, str) for name, _ in found):
-        found.sort(key=lambda group: group[0].parts[0].level)
+    if by == "cohort":  # a cohort that lacks period 0 would come late
+        found.sort(key=lambda group: _numeric(group[0].parts[0].level))
     return found
+
+
+def _numeric(level: Any) -> float:
+    return 0.0 if isinstance(level, str) else level
 
 
 def _is_treated(period: Any) -> bool:

@@ -10,6 +10,9 @@ from oracle import dummies
 from scipy import stats
 
 import fixest_pl as fx
+from fixest_pl.results.kept import Kept
+from fixest_pl.results.keys import keyed
+from fixest_pl.results.predictor import from_tables
 
 quiet = pytest.mark.filterwarnings("ignore::fixest_pl.FixestWarning")
 
@@ -219,3 +222,40 @@ def test_fixef_has_a_reference_in_each_component(islands):
     assert (effects["firm"]["estimate"] == 0).sum() == effects.summary()["references"][1] == 3
     with pytest.raises(fx.FixestError, match="no fixed effects"):
         fx.feols("y ~ x1", islands).fixef()
+
+
+@quiet
+def test_a_predictor_from_lazy_tables_is_the_same(islands):
+    fit = fx.feols("y ~ x1 | worker + firm", islands)
+    estimate, live = fit._estimate, fit._estimate.live
+    data, sample = live.setup.data, live.setup.sample
+    components = fx._engine.analysis.components(sample.factors)
+    parts = estimate.spec.effects, sample.factors, live.response.effects(), components
+    tables = [
+        keyed(data.cells(effect.keys, sample.rows, factor))
+        .with_columns(value_0=pl.Series(values), component=pl.Series(component))
+        .lazy()
+        for effect, factor, [values], component in zip(*parts, strict=True)
+    ]
+    predictor = from_tables(estimate, data.plan, {}, islands.schema, live.blocks, tables)
+    other = fx.Fit(estimate._replace(live=None), fit._variance, fit._request, None, Kept(predictor))
+    new = islands.with_columns(pl.col("firm").shuffle(seed=0))
+    assert 0 < fit.predict(new).null_count() < new.height
+    np.testing.assert_allclose(other.predict(new), fit.predict(new), atol=1e-9)
+    np.testing.assert_allclose(other.fixef()["firm"].collect(), fit.fixef()["firm"], atol=1e-9)
+
+
+def test_a_nonlinear_part_is_predicted_and_saved(panel, tmp_path):
+    options = {"nl_fml": "a * exp(b * x2)", "nl_start": {"a": 3.0, "b": 0.5}}
+    panel = panel.with_columns(y=pl.col("y") + 3 * (pl.col("x2") / 2).exp())
+    fit = fx.fenmlm("y ~ x1", panel, family="gaussian", **options)
+    fit.save(tmp_path / "fit.zip")
+    rows = panel[fit.obs()]
+    found = fx.load(tmp_path / "fit.zip").predict(rows, se_fit=True)
+    np.testing.assert_allclose(found["predicted"], fit.fitted(), atol=1e-8)
+    curve = np.exp(fit.coef()["b"] * rows["x2"].to_numpy())
+    slope = fit.coef()["a"] * rows["x2"].to_numpy() * curve
+    gradient = np.column_stack([np.ones(len(curve)), rows["x1"], curve, slope])
+    np.testing.assert_allclose(
+        found["std_error"] ** 2, (gradient @ fit.vcov() * gradient).sum(1), rtol=1e-5
+    )

@@ -26,7 +26,11 @@ MODELS = {
     ),
     "collinear": ("feols", "y ~ x1 + I(2 * x1) + bin(x2, 'cut::3')", {"vcov": "hetero"}),
     "iv": ("feols", "y ~ x1 | firm | d1 ~ z1 + z2", {"vcov": "~firm + year"}),
-    "lags": ("feols", "y ~ l(x1, 0:k) | firm", {"panel_id": "~firm + year", "duplicate_method": "first", "env": {"k": 1}}),
+    "lags": (
+        "feols",
+        "y ~ l(x1, 0:k) | firm",
+        {"panel_id": "~firm + year", "duplicate_method": "first", "env": {"k": 1}},
+    ),
     "felm": ("felm", "y ~ x1 | firm | (d1 ~ z1) | firm", {}),
     "poisson": ("fepois", "count ~ x1 | firm + year", {"offset": "~log(exposure)"}),
     "negbin": ("fenegbin", "count ~ x1 | year", {}),

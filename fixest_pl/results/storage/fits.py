@@ -83,14 +83,28 @@ def write_fit(fit: Fit, writer: Writer) -> dict[str, Any]:
     }
 
 
-def _statistic(value: Any) -> Any:
-    """None, a number, a test, or a test for each endogenous regressor."""
-    if isinstance(value, dict) and "$" not in value:
-        return {
-            text(key): v if key == "vcov" and isinstance(v, str) else _statistic(v)
-            for key, v in value.items()
-        }
-    return value if value is None or type(value) is int else number(value)
+def _test(entry: Any) -> dict[str, Any]:
+    return {
+        key: text(own) if key == "vcov" else own if type(own) is int else optional(number)(own)
+        for key, own in by_name(lambda own: own)(entry).items()
+    }
+
+
+def _statistics(entry: Any) -> dict[str, Any]:
+    each_regressor = by_name(optional(_test))
+    readers: Fields = {"cor2": number, "ivf1": each_regressor, "ivwald1": each_regressor}
+    return {
+        name: optional(
+            readers.get(name, _test if isinstance(own, dict) and "$" not in own else number)
+        )(own)
+        for name, own in by_name(lambda own: own)(entry).items()
+    }
+
+
+def _is_sound(own: Coefficient) -> bool:
+    """Whether a coefficient of sunab() has the period and cohort by which it is averaged."""
+    levels = [type(part.level) for part in own.parts]
+    return own.origin != "sunab" or (len(levels) == 2 and set(levels) <= {int, float, str})
 
 
 def read_fit(entry: Any, reader: Reader, supplied: Supplied) -> Fit:
@@ -99,6 +113,7 @@ def read_fit(entry: Any, reader: Reader, supplied: Supplied) -> Fit:
     needed = {"mean", "weight", "rss", *_SUMS[about.likelihood]}
     positive = about.nobs and sums.get("weight", 0) > 0 and not sums.get("rss", 0) < 0
     require(needed <= sums.keys() and positive and about.stage <= 2, "its sums are malformed")
+    require(all(map(_is_sound, about.coefficients)), "its coefficients are malformed")
     matrix = reader.array(entry["vcov"], size, size)
     variance = _record(lambda **own: Variance(matrix=matrix, **own), VARIANCE)(entry["variance"])
     require(len(variance.df) == size, "its degrees of freedom are malformed")
@@ -107,7 +122,7 @@ def read_fit(entry: Any, reader: Reader, supplied: Supplied) -> Fit:
     kept = Kept(
         optional(lambda own: read_predictor(own, reader, size, supplied))(entry["predictor"]),
         optional(lambda own: reader.array(own, 2, size))(entry["shares"]),
-        by_name(_statistic)(entry["statistics"]),
+        _statistics(entry["statistics"]),
     )
     spec = Specification(
         about.formula, Variable(about.outcome, ()), (), rhs=about.rhs, fixef=about.fixef
@@ -115,6 +130,7 @@ def read_fit(entry: Any, reader: Reader, supplied: Supplied) -> Fit:
     coef, bread = reader.array(entry["coef"], size), reader.array(entry["bread"], size, size)
     try:
         family = optional(_family)(entry["family"])
+        require(about.likelihood == (family is not None), "its family is missing or misplaced")
         request = Request(variance.kind, ssc=corrections.ssc(**from_json(entry["ssc"])))
         estimate = Estimate(about, spec, coef, bread, bread, sums, None, family)
         return Fit(estimate, variance, request, None, kept, view)
@@ -125,4 +141,9 @@ def read_fit(entry: Any, reader: Reader, supplied: Supplied) -> Fit:
 def _family(entry: Any) -> Any:
     from fixest_pl.likelihood.family import Family
 
-    return Family.from_dict(from_json(entry))
+    readers: dict[str, Any] = {"text": text, "columns": each(text)}
+    readers |= dict.fromkeys(("parameters", "constants"), by_name(number))
+    nonlinear = optional(_record(dict, readers))(entry["nonlinear"])
+    names = {key: text(entry[key]) for key in ("name", "link")}
+    theta = optional(number)(entry["theta"])
+    return Family.from_dict({**names, "theta": theta, "nonlinear": nonlinear})
