@@ -72,12 +72,15 @@ class Dormant:
 
 
 def _is_same(found: Estimate, wanted: Estimate) -> bool:
-    def numbers(estimate: Estimate) -> list[float]:
-        return [estimate.description.nobs, estimate.sums["rss"], *estimate.coef]
-
-    return found.description.coefficients == wanted.description.coefficients and np.allclose(
-        numbers(found), numbers(wanted), rtol=1e-9, atol=0, equal_nan=True
-    )
+    """A model that was fitted beside others may round differently alone."""
+    one, other = found.description, wanted.description
+    if (one.outcome, one.nobs, one.coefficients) != (other.outcome, other.nobs, other.coefficients):
+        return False
+    dispersion = 1.0 if other.likelihood else wanted.sums["rss"] / other.nobs
+    errors = np.nan_to_num(np.sqrt(np.abs(wanted.bread.diagonal()) * dispersion))
+    slack = [1e-12 * wanted.sums.get("tss", 0.0), *1e-6 * errors]
+    new, old = ([own.sums["rss"], *own.coef] for own in (found, wanted))
+    return bool(np.isclose(new, old, rtol=1e-8, atol=np.array(slack), equal_nan=True).all())
 
 
 def arguments(fit: Fit) -> tuple[Any, ...]:

@@ -87,9 +87,9 @@ def test_parts_and_stages_pickle_with_one_copy_of_their_columns(panel):
     assert b"long remark" not in content
     assert content.count(panel["z1"].to_numpy()[:8].tobytes()) == 1
     for at in (0, 7):
-        assert pickle.loads(content)[at].resid().equals(fits[at].resid())
+        np.testing.assert_allclose(pickle.loads(content)[at].resid(), fits[at].resid(), atol=1e-12)
     [stage] = fits[7].first_stage()
-    assert pickle.loads(pickle.dumps(stage)).resid().equals(stage.resid())
+    np.testing.assert_allclose(pickle.loads(pickle.dumps(stage)).resid(), stage.resid(), atol=1e-12)
 
 
 def test_models_and_custom_variances_pickle(panel):
