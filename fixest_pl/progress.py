@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import sys
+import threading
 import time
 from typing import Any
+
+import polars as pl
 
 from fixest_pl.settings import default
 
@@ -27,6 +30,8 @@ class Watcher:
         self._bar: Any = None
 
     def update(self, stage: str, steps: int) -> None:
+        if threading.current_thread() is not threading.main_thread():
+            _hear_polars()
         if self._bar is None:
             if time.monotonic() < self._shown_from or not is_wanted():
                 return
@@ -40,3 +45,12 @@ class Watcher:
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
+
+
+def _hear_polars() -> None:
+    """Raises KeyboardInterrupt if Ctrl-C was pressed during a Polars query that is still running.
+
+    Python tells only the main thread, which is then waiting for the query that we are a step of.
+    Polars notes the signal too, and fails every query that starts before that one has ended.
+    """
+    pl.LazyFrame({"row": [0]}).select(pl.col("row") + 1).collect(engine="in-memory")

@@ -117,7 +117,7 @@ def test_progress_is_quiet_without_a_terminal(capsys):
         "model(data.lazy()).tidy().collect(engine='in-memory')",
         "model(data.lazy()).tidy().collect(engine='streaming')",
         "data.with_columns(model.resid(), model.fitted())",
-        "data.group_by(pl.col('a') < 20_000).agg(model.tidy())",
+        "data.join(pl.DataFrame({'k': [0, 1]}), how='cross').group_by('k').agg(model.tidy())",
     ],
 )
 def test_ctrl_c_stops_the_work(call):
@@ -126,10 +126,11 @@ import signal, time
 from fixest_pl import progress
 data = graph("chain", 20_000, stay=1)
 model = fx.feols("y ~ x1 | a + b", solver="map", fixef_iter=10**9, fixef_tol=1e-300)
-said = []
+first, original = iter([True]), progress.Watcher.update
 def update(self, stage, steps):
-    if steps and not said:
-        said.append(print("running"))
+    original(self, stage, steps)
+    if steps and next(first, False):
+        print("running")
 progress.Watcher.update = update
 try:
     {call}
