@@ -230,7 +230,7 @@ class Likelihood(NamedTuple):
         )
 
     def _linear(self, task: Task, fitted: _engine.glm.Fitted) -> Estimate:
-        """The estimate of the regressors' coefficients, with all other parameters taken as known."""
+        """The regressors' coefficients, with all other parameters taken as known."""
         coef, bread, influence, scores, triangle = fitted.parts()
         named = list(zip(task.columns.coefficients, triangle.independent, strict=False))
         sums, known = {**fitted.sums(), "iterations": fitted.iterations}, {}

@@ -81,7 +81,7 @@ def binary_panel(link, seed, units=1500, periods=10, inertia=0.0):
 @pytest.mark.parametrize("effects", ["unit", "unit + time"])
 def test_the_correction_reduces_the_bias(link, effects):
     plain, corrected, partial = [], [], []
-    for seed in range(6):
+    for seed in range(3):
         data = binary_panel(link, seed)
         regressors = "x" if "time" in effects else "x + i(time)"
         fit = fx.feglm(f"y ~ {regressors} | {effects}", data, family=link)

@@ -10,16 +10,16 @@ pub const LN_2PI: f64 = 1.837_877_066_409_345_6;
 /// From here on the asymptotic series of the gamma functions are exact to rounding.
 const ASYMPTOTIC: f64 = 10.0;
 
-/// c₀ + c₁x + …, as two chains that the processor can overlap.
+/// c₀ + c₁x + …, in pairs of terms that the processor can work on side by side.
 #[inline(always)]
 fn polynomial<const N: usize>(x: f64, c: [f64; N]) -> f64 {
-    const { assert!(N.is_multiple_of(2)) };
-    let (square, mut even, mut odd) = (x * x, c[N - 2], c[N - 1]);
-    for pair in (0..N / 2 - 1).rev() {
-        even = even * square + c[2 * pair];
-        odd = odd * square + c[2 * pair + 1];
+    const { assert!(N % 4 == 2) };
+    let (square, pair) = (x * x, |at: usize| c[at] + c[at + 1] * x);
+    let mut sum = pair(N - 2);
+    for four in (0..N / 4).rev() {
+        sum = sum * (square * square) + (pair(4 * four) + pair(4 * four + 2) * square);
     }
-    even + odd * x
+    sum
 }
 
 #[inline(always)]

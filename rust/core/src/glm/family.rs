@@ -120,6 +120,8 @@ impl AddAssign for Summary {
     }
 }
 
+/// For a block of values. Arrays exactly a block apart would compete for the same cache sets.
+const ROOM: usize = BLOCK + 24;
 /// Newton's weight is at least this share of the expected one.
 const LEAST_CURVATURE: f64 = 0.01;
 /// A row far on the wrong side has next to no weight and a vast residual, whose square would
@@ -201,6 +203,30 @@ impl Link {
     }
 }
 
+/// `Link::invert` of a block. In a loop of its own, the processor overlaps more rows than when
+/// each row's logarithm waits for its exponential.
+struct Inverted([[f64; ROOM]; 4]);
+
+impl Inverted {
+    #[inline(always)]
+    fn new() -> Self {
+        Self([[0.0; ROOM]; 4])
+    }
+
+    #[inline(always)]
+    fn fill(&mut self, link: Link, eta: &[f64]) {
+        let [mean, rest, slope, bend] = &mut self.0;
+        for i in 0..eta.len().min(BLOCK) {
+            (mean[i], rest[i], slope[i], bend[i]) = link.invert(eta[i]);
+        }
+    }
+
+    #[inline(always)]
+    fn at(&self, i: usize) -> (f64, f64, f64, f64) {
+        (self.0[0][i], self.0[1][i], self.0[2][i], self.0[3][i])
+    }
+}
+
 /// Runs `$body` with `$family` a constant for the common families, whose loops then vectorise.
 macro_rules! specialised {
     ($family:ident, $body:expr) => {
@@ -243,8 +269,7 @@ impl Family {
     }
 
     #[inline(always)]
-    fn row(self, y: f64, eta: f64) -> Row {
-        let (mean, rest, slope, bend) = self.link.invert(eta);
+    fn row(self, y: f64, (mean, rest, slope, bend): (f64, f64, f64, f64)) -> Row {
         let (mut residual, mut valid) = (y - mean, mean > 0.0);
         // V, V'/V and half the deviance.
         let (variance, growth, half) = match self.distribution {
@@ -305,7 +330,7 @@ impl Family {
 
     pub fn write(self, quantity: Quantity, rows: Block, out: &mut [f64]) {
         for (i, out) in out.iter_mut().enumerate() {
-            let (row, prior) = (self.row(rows.y[i], rows.eta[i]), rows.prior[i]);
+            let (row, prior) = (self.row(rows.y[i], self.link.invert(rows.eta[i])), rows.prior[i]);
             *out = match quantity {
                 Quantity::Mean => row.mean,
                 Quantity::Residual => row.residual,
@@ -323,20 +348,23 @@ impl Family {
 fn work(family: Family, kind: Information, rows: Block, w: &mut [f64], u: &mut [f64]) -> Point {
     let len = w.len().min(BLOCK);
     let (y, eta, prior, u) = (&rows.y[..len], &rows.eta[..len], &rows.prior[..len], &mut u[..len]);
-    let [mut deviance, mut squares, mut size] = [[0.0; BLOCK]; 3];
+    let [mut deviance, mut squares, mut size] = [[0.0; ROOM]; 3];
     let floor = if kind == Information::Newton { LEAST_CURVATURE } else { 1e-12 };
-    let expected = kind == Information::Expected;
+    let (expected, mut inverted) = (kind == Information::Expected, Inverted::new());
     specialised!(family, {
         let unit = f64::from(family.link.is_unitless());
+        inverted.fill(family.link, eta);
         for i in 0..len {
-            let row = family.row(y[i], eta[i]);
+            deviance[i] = prior[i] * family.row(y[i], inverted.at(i)).deviance;
+        }
+        for i in 0..len {
+            let row = family.row(y[i], inverted.at(i));
             let weight = match expected | family.is_canonical() {
                 true => row.expected,
                 false => larger(row.observed, floor * row.expected),
             };
             let weight = larger(weight, row.score.abs() * (unit / LARGEST_RESIDUAL));
             (w[i], u[i]) = (prior[i] * weight, row.score / weight);
-            deviance[i] = prior[i] * row.deviance;
             squares[i] = prior[i] * row.score * u[i];
             size[i] = w[i] * (unit + eta[i] * eta[i]);
         }
@@ -349,15 +377,19 @@ fn work(family: Family, kind: Information, rows: Block, w: &mut [f64], u: &mut [
 fn summarise(family: Family, rows: Block, frequency: bool) -> Summary {
     let len = rows.y.len().min(BLOCK);
     let (y, eta, prior) = (&rows.y[..len], &rows.eta[..len], &rows.prior[..len]);
-    let mut parts = [[0.0; BLOCK]; 5];
+    let (mut parts, mut inverted) = ([[0.0; ROOM]; 5], Inverted::new());
     specialised!(family, {
+        inverted.fill(family.link, eta);
         for i in 0..len {
             let (y, p) = (y[i], prior[i]);
-            let row = family.row(y, eta[i]);
+            let row = family.row(y, inverted.at(i));
             parts[0][i] = p * y;
             parts[1][i] = p * row.residual * row.residual;
             parts[2][i] = p * row.residual / row.variance * row.residual;
             parts[3][i] = p * row.deviance;
+        }
+        for i in 0..len {
+            let (y, p) = (y[i], prior[i]);
             parts[4][i] = match family.distribution {
                 Distribution::Gaussian if !frequency => 0.5 * ln(p),
                 Distribution::Gaussian | Distribution::Binomial => 0.0,
