@@ -57,11 +57,15 @@ class Fit(MakeTables):
         kept: Kept | None = None,
         view: str | None = None,
     ) -> None:
-        self._estimate, self._raw_variance = estimate, variance
-        self._request, self._model = request, model
-        self._kept = Kept() if kept is None else kept
+        self._estimate: Estimate = estimate
+        self._raw_variance: Variance = variance
+        self._request: specification.Request = request
+        self._model: Any = model
+        self._kept: Kept = Kept() if kept is None else kept
         self._info: Description = estimate.description
-        self._coef, self._variance, self._view = estimate.coef, variance, view
+        self._coef: Floats = estimate.coef
+        self._variance: Variance = variance
+        self._view: str | None = view
         if view is not None or "sunab" in self._info.formula:
             from fixest_pl.results import aggregation
 
