@@ -1,7 +1,47 @@
+"""The meats of sandwich variances, leverage, and the rank of the effects."""
+
+from collections.abc import Sequence
+from typing import TypeAlias
+
 import numpy as np
 from numpy.typing import NDArray
 
-from . import Factor, Scores
+from . import Factor, Sample, Scores
 
-def heteroskedastic(scores: Scores) -> NDArray[np.float64]: ...
-def clustered(scores: Scores, clusters: Factor) -> NDArray[np.float64]: ...
+_Floats: TypeAlias = NDArray[np.float64]
+_Steps: TypeAlias = NDArray[np.int64]
+
+def heteroskedastic(scores: Scores, factors: _Floats | None = None) -> _Floats: ...
+def clustered(scores: Scores, clusters: Factor) -> _Floats: ...
+def multiway(scores: Scores, ways: Sequence[Factor]) -> tuple[list[tuple[_Floats, int]], list[int]]:
+    """The meat and cells of each intersection of the ways, and the effects nested in a way."""
+
+def scores(scores: Scores) -> _Floats: ...
+def cluster_sums(scores: Scores, by: Factor) -> _Floats: ...
+def with_residual(scores: Scores, residual: Sequence[tuple[int, float]]) -> Scores: ...
+def serial(
+    scores: Scores,
+    unit: Factor | None,
+    time: Factor,
+    steps: _Steps,
+    lag: int,
+    contemporaneous: bool,
+) -> tuple[_Floats, int]:
+    """The Bartlett meat, and the number of pairs of a unit and a period."""
+
+def conley(
+    scores: Scores,
+    cells: Factor,
+    places: tuple[_Floats, _Floats, _Steps | None],
+    kernel: tuple[float, bool, bool],
+) -> tuple[_Floats, bool]:
+    """From each cell's (latitude, longitude, period) and (cutoff, spherical, Bartlett): the meat,
+    and whether all pairs are within the cutoff."""
+
+def leverage(scores: Scores) -> _Floats: ...
+def rank(sample: Sample, effects: Sequence[int], slopes: bool) -> int: ...
+def adjust(
+    scores: Scores, clusters: Factor, targets: _Floats, jackknife: bool
+) -> tuple[_Floats, list[float], int]:
+    """CR2 or CR3 for the estimates whose influence is `targets`: each cluster's change to them,
+    their degrees of freedom, and the number of clusters without which one is not identified."""

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 from fixest_pl.errors import FixestError, choose
 from fixest_pl.estimate.description import Description
-from fixest_pl.estimate.record import Estimate
 
 
 class Ssc(NamedTuple):
@@ -86,13 +85,6 @@ def parameters(description: Description) -> int:
         count += effect.levels * (effect.intercept + len(effect.slopes))
         intercepts += effect.intercept
     return count - intercepts + 1 if intercepts else count
-
-
-def estimated(estimate: Estimate) -> int:
-    """`parameters`, and the negative binomial's θ where it is not among the coefficients."""
-    description = estimate.description
-    theta = "theta" in estimate.sums and all(c.name != ".theta" for c in description.coefficients)
-    return parameters(description) + theta
 
 
 def intercept_levels(description: Description, effects: Sequence[int]) -> int:

@@ -15,7 +15,7 @@ import numpy as np
 
 from fixest_pl.errors import DataError, warn
 from fixest_pl.estimate.record import Estimate, Floats
-from fixest_pl.inference.corrections import Ssc, estimated, intercept_levels
+from fixest_pl.inference.corrections import Ssc, intercept_levels, parameters
 
 
 class Variance(NamedTuple):
@@ -60,7 +60,7 @@ def count(
     estimate: Estimate, ssc: Ssc, nested: Sequence[int] = (), redundant: Redundant = NO_REDUNDANCY
 ) -> Count:
     """`nested` has the places of the effects that are nested in a cluster."""
-    description, usual = estimate.description, estimated(estimate)
+    description, usual = estimate.description, parameters(estimate.description)
     full = usual - redundant.overall if ssc.df_resid is None else description.nobs - ssc.df_resid
     if full < len(estimate.coef):
         raise DataError(

@@ -15,7 +15,7 @@ from fixest_pl.errors import FixestError, suggest
 from fixest_pl.estimate.record import Estimate
 from fixest_pl.formula import INTERCEPT
 from fixest_pl.inference import quadratic
-from fixest_pl.inference.corrections import estimated
+from fixest_pl.inference.corrections import parameters
 from fixest_pl.inference.quadratic import Test, ratio
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ Statistic = Callable[["Fit"], Any]
 def _parameters(fit: Fit) -> int:
     """K as the R² and the information criteria count it: fixest's ignores `k_exact`."""
     exact = fit._estimate.description.estimator == "felm"
-    return fit._variance.parameters if exact else estimated(fit._estimate)
+    return fit._raw_variance.parameters if exact else parameters(fit._estimate.description)
 
 
 def _slopes(estimate: Estimate) -> list[int]:
@@ -96,7 +96,7 @@ def _cor2(fit: Fit) -> float:
 
 
 def _f(fit: Fit, within: bool) -> Test | None:
-    estimate, k = fit._estimate, fit._variance.parameters
+    estimate, k = fit._estimate, fit._raw_variance.parameters
     description, sums = estimate.description, estimate.sums
     if description.likelihood or (within and not description.effects):
         return None
@@ -110,12 +110,13 @@ def _lr(fit: Fit, within: bool) -> Test | None:
     estimate = fit._estimate
     if within and not estimate.description.effects:
         return None
-    df = len(_slopes(estimate)) if within else _parameters(fit) - 1 - ("theta" in estimate.sums)
+    theta = any(own.name == ".theta" for own in estimate.description.coefficients)
+    df = len(_slopes(estimate)) if within else _parameters(fit) - 1 - theta
     return quadratic.chi2_test(2 * (_ll(fit) - _ll(fit, "ll_effects" if within else "ll_null")), df)
 
 
 def _g(fit: Fit) -> int:
-    variance = fit._variance
+    variance = fit._raw_variance
     return min(variance.clusters) if variance.clusters else fit.nobs - variance.k
 
 
@@ -160,7 +161,9 @@ _BUILT_IN: dict[str, tuple[str, Statistic]] = {
     "wf": ("F-test (projected)", partial(_f, within=True)),
     "wald": (
         "Wald (joint nullity)",
-        lambda fit: quadratic.nullity(fit._estimate.coef, fit._variance, _slopes(fit._estimate)),
+        lambda fit: quadratic.nullity(
+            fit._estimate.coef, fit._raw_variance, _slopes(fit._estimate)
+        ),
     ),
     "lr": ("LR", partial(_lr, within=False)),
     "wlr": ("LR (within)", partial(_lr, within=True)),
@@ -224,7 +227,8 @@ def label(name: str) -> str:
 
 def _entries(fit: Fit, name: str) -> dict[str, Any]:
     root, variable, element = _find(name)
-    value = (_BUILT_IN.get(root) or _registered[root])[1](fit)
+    kept = fit._kept.statistics
+    value = kept[root] if root in kept else (_BUILT_IN.get(root) or _registered[root])[1](fit)
     if value is None or not (isinstance(value, Mapping) or variable or element):
         return {name: value}
     tests = {root: value if isinstance(value, Mapping) else {}}
@@ -273,4 +277,4 @@ def glance(fit: Fit) -> dict[str, Any]:
             if estimate.live is not None:
                 raise
             row[name] = None
-    return {**row, "vcov": fit._variance.label, "converged": estimate.description.converged}
+    return {**row, "vcov": fit._raw_variance.label, "converged": estimate.description.converged}

@@ -11,7 +11,7 @@ from fixest_pl import _engine
 from fixest_pl.errors import DataError, FixestError
 from fixest_pl.estimate.record import Estimate
 from fixest_pl.inference import sandwich, specification
-from fixest_pl.inference.corrections import Ssc, estimated
+from fixest_pl.inference.corrections import Ssc, parameters
 from fixest_pl.inference.sandwich import Count, Variance
 from fixest_pl.inference.specification import Keys, Request
 
@@ -34,15 +34,7 @@ def variance(estimate: Estimate, request: Request, as_fit: AsFit | None = None) 
         return sandwich.heteroskedastic(estimate, ssc, _count(estimate, ssc), meat)
     if kind == "cluster":
         names, factors = clusters(estimate, request)
-        nested = [
-            at
-            for at, effect in enumerate(live.setup.sample.factors)
-            if any(map(effect.is_nested_in, factors))
-        ]
-        cells: list[_engine.Factor] = []
-        for factor in factors:
-            cells += [factor, *(factor.combine(other) for other in cells)]
-        meats = [(_engine.vcov.clustered(live.scores, own), own.levels) for own in cells]
+        meats, nested = _engine.vcov.multiway(live.scores, factors)
         return sandwich.clustered(estimate, ssc, _count(estimate, ssc, nested), names, meats)
     if kind in ("nw", "dk", "conley"):
         from fixest_pl.inference.correlated import correlated
@@ -130,7 +122,7 @@ def revise(
         and request.ssc.df_resid == previous.ssc.df_resid
     )
     if before is not None and before.parameters and same:
-        known = sandwich.Redundant(estimated(estimate) - before.parameters)
+        known = sandwich.Redundant(parameters(estimate.description) - before.parameters)
         counted = sandwich.count(estimate, request.ssc, (), known)
     else:
         counted = _count(estimate, request.ssc)

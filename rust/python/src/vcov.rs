@@ -1,16 +1,34 @@
-//! The meats of sandwich variances.
+//! The meats of sandwich variances, leverage, and the rank of the effects.
 
-use fixest_core::vcov;
+use std::sync::Arc;
+
+use fixest_core::LANES;
+use fixest_core::dense::Matrix;
+use fixest_core::sample::Effect;
+use fixest_core::scores::{Residual, Scores};
+use fixest_core::vcov::{self, conley::Kernel, conley::Places, serial::Panel, serial::Series};
+use fixest_core::within::Combination;
+use numpy::{PyReadonlyArray1, PyReadonlyArray2};
+use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 
-use crate::convert::{Table, table};
+use crate::convert::{Table, Vector, owned, table, vector};
 use crate::linear::PyScores;
 use crate::runtime::run;
-use crate::sample::PyFactor;
+use crate::sample::{PyFactor, PySample};
+
+/// For jobs whose cost is not bounded by their rows, so that Ctrl-C is always heard.
+const OPEN_ENDED: usize = usize::MAX;
 
 #[pyfunction]
-fn heteroskedastic<'py>(py: Python<'py>, scores: &PyScores) -> PyResult<Table<'py>> {
-    table(py, run(py, scores.work(), |control| vcov::heteroskedastic(&scores.0, control))?)
+#[pyo3(signature = (scores, factors=None))]
+fn heteroskedastic<'py>(
+    py: Python<'py>,
+    scores: &PyScores,
+    factors: Option<PyReadonlyArray1<'_, f64>>,
+) -> PyResult<Table<'py>> {
+    let factors = factors.map(|factors| owned(&factors, scores.0.within.len())).transpose()?;
+    table(py, run(py, scores.work(), |c| vcov::inflated(&scores.0, factors.as_deref(), c))?)
 }
 
 #[pyfunction]
@@ -18,7 +36,127 @@ fn clustered<'py>(py: Python<'py>, scores: &PyScores, clusters: PyFactor) -> PyR
     table(py, run(py, scores.work(), |control| vcov::clustered(&scores.0, &clusters.0, control))?)
 }
 
+type Meats<'py> = Vec<(Table<'py>, usize)>;
+
+#[pyfunction]
+fn multiway<'py>(
+    py: Python<'py>,
+    scores: &PyScores,
+    ways: Vec<PyFactor>,
+) -> PyResult<(Meats<'py>, Vec<usize>)> {
+    let ways: Vec<Arc<_>> = ways.into_iter().map(|way| way.0).collect();
+    let (meats, nested) = run(py, scores.work(), |control| {
+        let effects = &scores.0.within.absorber.sample.effects;
+        let is_nested = |at: &usize| ways.iter().any(|way| effects[*at].factor.is_nested_in(way));
+        let nested = (0..effects.len()).filter(is_nested).collect();
+        Ok((vcov::multiway::multiway(&scores.0, &ways, control)?, nested))
+    })?;
+    let meats = meats.into_iter().map(|(meat, cells)| Ok((table(py, meat)?, cells)));
+    Ok((meats.collect::<PyResult<_>>()?, nested))
+}
+
+#[pyfunction]
+#[pyo3(name = "scores")]
+fn all_scores<'py>(py: Python<'py>, scores: &PyScores) -> PyResult<Table<'py>> {
+    table(py, run(py, scores.work(), |control| vcov::all_scores(&scores.0, control))?)
+}
+
+#[pyfunction]
+fn with_residual(scores: &PyScores, residual: Combination) -> PyResult<PyScores> {
+    if residual.iter().any(|entry| entry.0 >= scores.0.within.design.width()) {
+        return Err(PyValueError::new_err("the design has no such column"));
+    }
+    Ok(PyScores(Scores { residual: Residual::Combination(residual), ..scores.0.clone() }))
+}
+
+#[pyfunction]
+fn serial<'py>(
+    py: Python<'py>,
+    scores: &PyScores,
+    unit: Option<PyFactor>,
+    time: PyFactor,
+    steps: PyReadonlyArray1<'_, i64>,
+    lag: i64,
+    contemporaneous: bool,
+) -> PyResult<(Table<'py>, usize)> {
+    let steps = owned(&steps, time.0.levels())?;
+    let panel = Panel { unit: unit.as_ref().map(|unit| &*unit.0), time: &time.0, steps: &steps };
+    let (meat, cells) = run(py, scores.work(), |control| {
+        let series = Series::new(&scores.0, &panel, control)?;
+        Ok((series.meat(scores.0.width(), lag, contemporaneous, control)?, series.cells()))
+    })?;
+    Ok((table(py, meat)?, cells))
+}
+
+#[pyfunction]
+fn cluster_sums<'py>(py: Python<'py>, scores: &PyScores, by: PyFactor) -> PyResult<Table<'py>> {
+    let sums = run(py, scores.work(), |control| vcov::cluster_sums(&scores.0, &by.0, control))?;
+    let entry = |level: usize, j: usize| sums[j / LANES][level].0[j % LANES];
+    table(py, Matrix::from_fn(by.0.levels(), scores.0.width(), entry))
+}
+
+type Degrees<'py> = PyReadonlyArray1<'py, f64>;
+
+#[pyfunction]
+fn conley<'py>(
+    py: Python<'py>,
+    scores: &PyScores,
+    cells: PyFactor,
+    places: (Degrees<'_>, Degrees<'_>, Option<PyReadonlyArray1<'_, i64>>),
+    kernel: (f64, bool, bool),
+) -> PyResult<(Table<'py>, bool)> {
+    let levels = cells.0.levels();
+    let (latitude, longitude) = (owned(&places.0, levels)?, owned(&places.1, levels)?);
+    let period = places.2.map(|period| owned(&period, levels)).transpose()?;
+    let places = Places { latitude: &latitude, longitude: &longitude, period: period.as_deref() };
+    let kernel = Kernel { cutoff: kernel.0, spherical: kernel.1, bartlett: kernel.2 };
+    let (meat, all_close) = run(py, scores.work().max(levels * levels / 8), |control| {
+        vcov::conley::conley(&scores.0, &cells.0, &places, &kernel, control)
+    })?;
+    Ok((table(py, meat)?, all_close))
+}
+
+#[pyfunction]
+fn leverage<'py>(py: Python<'py>, scores: &PyScores) -> PyResult<Vector<'py>> {
+    Ok(vector(py, run(py, scores.work(), |control| vcov::leverage::leverage(&scores.0, control))?))
+}
+
+#[pyfunction]
+fn rank(py: Python<'_>, sample: PySample, effects: Vec<usize>, slopes: bool) -> PyResult<usize> {
+    let own = effects.iter().filter_map(|&at| sample.0.effects.get(at)).cloned();
+    let own = own.map(|e| if slopes { e } else { Effect { slopes: Vec::new(), ..e } }).collect();
+    run(py, sample.0.len(), |_| vcov::leverage::rank(&sample.0, own))
+}
+
+#[pyfunction]
+fn adjust<'py>(
+    py: Python<'py>,
+    scores: &PyScores,
+    clusters: PyFactor,
+    targets: PyReadonlyArray2<'_, f64>,
+    jackknife: bool,
+) -> PyResult<(Table<'py>, Vec<f64>, usize)> {
+    let targets = targets.as_array();
+    if targets.ncols() != scores.0.width() {
+        return Err(PyValueError::new_err("a target needs an entry for each column of the scores"));
+    }
+    let targets = Matrix::from_fn(targets.nrows(), targets.ncols(), |i, j| targets[(i, j)]);
+    let found = run(py, OPEN_ENDED, |control| {
+        vcov::shrinkage::adjust(&scores.0, &clusters.0, &targets, jackknife, control)
+    })?;
+    Ok((table(py, found.changes)?, found.df, found.essential))
+}
+
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(heteroskedastic, module)?)?;
-    module.add_function(wrap_pyfunction!(clustered, module)?)
+    module.add_function(wrap_pyfunction!(clustered, module)?)?;
+    module.add_function(wrap_pyfunction!(multiway, module)?)?;
+    module.add_function(wrap_pyfunction!(all_scores, module)?)?;
+    module.add_function(wrap_pyfunction!(with_residual, module)?)?;
+    module.add_function(wrap_pyfunction!(serial, module)?)?;
+    module.add_function(wrap_pyfunction!(cluster_sums, module)?)?;
+    module.add_function(wrap_pyfunction!(conley, module)?)?;
+    module.add_function(wrap_pyfunction!(leverage, module)?)?;
+    module.add_function(wrap_pyfunction!(rank, module)?)?;
+    module.add_function(wrap_pyfunction!(adjust, module)?)
 }

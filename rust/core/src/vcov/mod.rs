@@ -1,16 +1,36 @@
 //! The meats of sandwich variances, from a model's `Scores`. Small-sample corrections and the
 //! product with the bread are the caller's.
 
+pub mod conley;
+pub mod hat;
+mod lanczos;
+pub mod leverage;
+pub mod multiway;
+pub mod serial;
+pub mod shrinkage;
+
+use std::ops::Range;
+
+use multiversion::multiversion;
+
 use crate::dense::Matrix;
 use crate::factor::{Factor, GroupSums};
 use crate::gram::{Gram, Panels};
 use crate::lanes::scale_rows;
 use crate::parallel::{self, BLOCK};
 use crate::scores::Scores;
-use crate::{Control, Lanes, Result};
+use crate::{Control, LANES, Lanes, Result};
+
+/// Rows of scores, or sums of them: by panel, then by row.
+pub type Sums = Vec<Vec<Lanes>>;
 
 /// Σ s_i s_i'. A row with frequency weight f stands for f rows, each with 1/f of its score.
 pub fn heteroskedastic(scores: &Scores, control: &Control) -> Result<Matrix> {
+    inflated(scores, None, control)
+}
+
+/// Like `heteroskedastic`, with each row's term times its entry of `factors`.
+pub fn inflated(scores: &Scores, factors: Option<&[f64]>, control: &Control) -> Result<Matrix> {
     let sample = &scores.within.absorber.sample;
     let copies = sample.weights.as_ref().filter(|_| sample.removal.frequency);
     let gram = scores.within.fold_gram(
@@ -19,8 +39,11 @@ pub fn heteroskedastic(scores: &Scores, control: &Control) -> Result<Matrix> {
         |gram, block, rows| {
             let mut room = [0.0; BLOCK];
             let squares = scores.multipliers(block.clone(), rows, &mut room);
-            for (square, i) in squares.iter_mut().zip(block) {
+            for (square, i) in squares.iter_mut().zip(block.clone()) {
                 *square *= *square / copies.map_or(1.0, |copies| copies[i]);
+            }
+            if let Some(factors) = factors {
+                squares.iter_mut().zip(&factors[block]).for_each(|(square, f)| *square *= f);
             }
             gram.add(rows, Some(squares));
         },
@@ -29,49 +52,133 @@ pub fn heteroskedastic(scores: &Scores, control: &Control) -> Result<Matrix> {
     Ok(gram.symmetric(scores.width()))
 }
 
-/// Each cluster's sum of scores, by panel and then by cluster.
-pub fn cluster_sums(
+/// Turns a block of the scores' view into the scores themselves.
+fn to_scores(scores: &Scores, block: Range<usize>, rows: &mut Panels) {
+    let mut room = [0.0; BLOCK];
+    let multipliers = scores.multipliers(block, rows, &mut room);
+    (0..scores.panels()).for_each(|panel| scale_rows(rows.panel_mut(panel), multipliers));
+}
+
+/// The columns x̃ as a matrix, after `prepare` has had each block.
+fn written_out(
     scores: &Scores,
-    clusters: &Factor,
+    prepare: impl Fn(Range<usize>, &mut Panels) + Sync,
     control: &Control,
-) -> Result<Vec<Vec<Lanes>>> {
+) -> Result<Matrix> {
+    let (view, width, rows) = (scores.view(), scores.width(), scores.within.len());
+    let mut out = Matrix::zeros(rows, width);
+    let segments = parallel::segments(rows, 0);
+    let pieces = out.values.chunks_mut((segments[0].len() * width).max(1));
+    parallel::try_map(segments.iter().cloned().zip(pieces), |(segment, piece)| {
+        let mut reader = scores.within.reader(&view);
+        for (block, out) in parallel::blocks(segment).zip(piece.chunks_mut(BLOCK * width)) {
+            let rows = reader.read(block.clone());
+            prepare(block, rows);
+            for (i, out) in out.chunks_mut(width).enumerate() {
+                out.iter_mut().enumerate().for_each(|(j, out)| *out = rows.get(i, j));
+            }
+        }
+        control.check()
+    })?;
+    Ok(out)
+}
+
+/// Every row's scores.
+pub fn all_scores(scores: &Scores, control: &Control) -> Result<Matrix> {
+    written_out(scores, |block, rows| to_scores(scores, block, rows), control)
+}
+
+/// Each cluster's sum of scores, by panel and then by cluster.
+pub fn cluster_sums(scores: &Scores, clusters: &Factor, control: &Control) -> Result<Sums> {
     let parts = scores.within.fold(
         &scores.view(),
         clusters.state(),
         |segment| (0..scores.panels()).map(|_| clusters.accumulator(segment)).collect(),
         |sums: &mut Vec<GroupSums<Lanes>>, block, rows| {
-            let mut room = [0.0; BLOCK];
-            let multipliers = scores.multipliers(block.clone(), rows, &mut room);
+            to_scores(scores, block.clone(), rows);
             for (panel, sums) in sums.iter_mut().enumerate() {
-                scale_rows(rows.panel_mut(panel), multipliers);
                 sums.add(clusters, block.clone(), rows.panel(panel));
             }
         },
         control,
     )?;
+    Ok(totals(parts, scores.panels(), clusters.levels()))
+}
+
+/// Merges the segments' sums of each panel.
+fn totals(parts: Vec<Vec<GroupSums<Lanes>>>, panels: usize, levels: usize) -> Sums {
     let mut parts: Vec<_> = parts.into_iter().map(Vec::into_iter).collect();
-    let by_panel =
-        (0..scores.panels()).map(|_| parts.iter_mut().filter_map(Iterator::next).collect());
-    Ok(parallel::map(by_panel, |parts: Vec<_>| GroupSums::total(parts, clusters.levels())))
+    let by_panel = (0..panels).map(|_| parts.iter_mut().filter_map(Iterator::next).collect());
+    parallel::map(by_panel, |parts: Vec<_>| GroupSums::total(parts, levels))
+}
+
+/// Adds the outer products of some rows of `sums` to `gram`. `room` has a panel for each.
+fn add_squares(gram: &mut Gram, sums: &Sums, rows: Range<usize>, room: &mut Panels) {
+    for block in parallel::blocks(rows) {
+        room.set_rows(block.len());
+        for (panel, sums) in sums.iter().enumerate() {
+            room.panel_mut(panel).copy_from_slice(&sums[block.clone()]);
+        }
+        gram.add(room, None);
+    }
+}
+
+/// The sum of the outer products of all rows of `sums`.
+fn squares(sums: &Sums) -> Gram {
+    let (count, rows) = (sums.len(), sums.first().map_or(0, Vec::len));
+    let parts = parallel::map(parallel::segments(rows, count * count / 2), |segment| {
+        let mut gram = Gram::new(count);
+        add_squares(&mut gram, sums, segment, &mut Panels::new(count));
+        gram
+    });
+    let mut total = Gram::new(count);
+    parts.into_iter().for_each(|part| total.merge(part));
+    total
 }
 
 /// Σ_g s_g s_g', where s_g is a cluster's sum of scores.
 pub fn clustered(scores: &Scores, clusters: &Factor, control: &Control) -> Result<Matrix> {
-    let sums = cluster_sums(scores, clusters, control)?;
-    let count = scores.panels();
-    let parts =
-        parallel::map(parallel::segments(clusters.levels(), count * count / 2), |segment| {
-            let (mut gram, mut rows) = (Gram::new(count), Panels::new(count));
-            for block in parallel::blocks(segment) {
-                rows.set_rows(block.len());
-                (0..count).for_each(|panel| {
-                    rows.panel_mut(panel).copy_from_slice(&sums[panel][block.clone()])
-                });
-                gram.add(&rows, None);
+    Ok(squares(&cluster_sums(scores, clusters, control)?).symmetric(scores.width()))
+}
+
+/// Σ_i Σ_j k_ij (s_i s_j' + s_j s_i'), over the (j, k_ij) that `neighbours` lists for row i.
+fn paired(
+    sums: &Sums,
+    width: usize,
+    neighbours: impl Fn(usize, &mut Vec<(u32, f64)>) + Sync,
+    control: &Control,
+) -> Result<Matrix> {
+    let (count, len) = (sums.len(), sums.first().map_or(0, Vec::len));
+    let tasks = ((1 << 18) / (count * count).max(1)).clamp(2, 64);
+    let parts = parallel::try_map(parallel::split(len, tasks), |segment| {
+        let (mut gram, mut rows) = (Gram::new(2 * count), Panels::new(2 * count));
+        let mut near = Vec::new();
+        for block in parallel::blocks(segment) {
+            control.step("summing over close pairs")?;
+            rows.set_rows(block.len());
+            for (row, i) in block.enumerate() {
+                near.clear();
+                neighbours(i, &mut near);
+                for (panel, sums) in sums.iter().enumerate() {
+                    rows.panel_mut(panel)[row] = sums[i];
+                    rows.panel_mut(count + panel)[row] = weighted_sum(sums, &near);
+                }
             }
-            gram
-        });
-    let mut total = Gram::new(count);
+            (0..count).for_each(|panel| gram.add_panel(&rows, None, panel, count));
+        }
+        Ok(gram)
+    })?;
+    let mut total = Gram::new(2 * count);
     parts.into_iter().for_each(|part| total.merge(part));
-    Ok(total.symmetric(scores.width()))
+    let half = |i, j| total.entry(i, count * LANES + j);
+    Ok(Matrix::from_fn(width, width, |i, j| half(i, j) + half(j, i)))
+}
+
+#[multiversion(targets("x86_64+avx2+fma"))]
+fn weighted_sum(rows: &[Lanes], entries: &[(u32, f64)]) -> Lanes {
+    let mut sum = Lanes::ZERO;
+    for &(row, weight) in entries {
+        sum += rows[row as usize] * weight;
+    }
+    sum
 }

@@ -1,0 +1,182 @@
+//! The diagonal of the hat matrix, and its trace over the effects, which is their rank.
+//!
+//! A row needs S⁻ only between coefficients that one level of the lead meets. Those entries lie
+//! in the pattern of S, where a selected inverse gives them for about twice the cost of a factor.
+
+use std::sync::Arc;
+
+use fixest_sparse::inverse::{Factored, SelectedInverse};
+
+use super::hat::{MAX_FILL, lead_and_rest, meetings, orthonormal, schur, too_large};
+use crate::absorb::precondition::{DENSE, NULL_PIVOT, grounded};
+use crate::absorb::reduced::Shape;
+use crate::absorb::sparse::Sparse;
+use crate::absorb::{Absorber, Settings};
+use crate::factor::level_shares;
+use crate::parallel;
+use crate::sample::{Effect, Sample};
+use crate::scores::Scores;
+use crate::sets::DisjointSets;
+use crate::{Control, Error, Result};
+
+/// An explicit S leaves out its zeros among the last effects, up to this many coefficients.
+const NARROW: usize = 64;
+
+/// Factors S, scaled to the unit diagonal of B. Also gives the number of its null directions.
+fn factored(upper: Sparse, shape: &Shape) -> Result<(Factored, usize)> {
+    let (size, pinned) = (shape.size(), grounded(&upper, shape));
+    let mut starts = shape.effects.iter().map(|effect| effect.start);
+    let full = starts.find(|start| size <= DENSE || size - start <= NARROW).unwrap_or(size);
+    let zeros = (full..size).flat_map(|j| (0..j).map(move |i| (i as u32, j as u32, 0.0)));
+    let pins = (0..size).map(|i| (i as u32, i as u32, f64::from(pinned[i]) * shape.norm[i]));
+    let upper = Sparse::sum(size, &[upper, Sparse::from_triplets(size, zeros.chain(pins))]);
+    let scale: Vec<f64> = shape.inverse.iter().map(|inverse| inverse.sqrt()).collect();
+    let scaled =
+        upper.triplets().map(|(i, j, v)| (j, i, v * scale[i as usize] * scale[j as usize]));
+    let columns = Sparse::from_triplets(size, scaled);
+    let indices: Vec<usize> = columns.indices.iter().map(|&i| i as usize).collect();
+    let factor = Factored::new(&columns.starts, &indices, &columns.values, NULL_PIVOT, MAX_FILL);
+    let factor = factor.ok_or_else(too_large)?;
+    let informed = (0..size).filter(|&i| pinned[i] && shape.inverse[i] > 0.0);
+    let nullity = factor.null_pivots() + informed.count();
+    Ok((factor, nullity))
+}
+
+/// The rank of the dummies of `effects`, on the rows of `sample`.
+pub fn rank(sample: &Sample, effects: Vec<Effect>) -> Result<usize> {
+    if let [a, b] = &effects[..]
+        && effects.iter().all(|effect| effect.intercept && effect.slopes.is_empty())
+    {
+        // One constant is free in each connected component.
+        let (first, levels) = (a.factor.levels(), a.factor.levels() + b.factor.levels());
+        let mut sets = DisjointSets::new(levels);
+        let pairs = a.factor.codes.iter().zip(&b.factor.codes);
+        pairs.for_each(|(&a, &b)| sets.join(a as usize, first + b as usize));
+        return Ok((0..levels).filter(|&level| sets.find(level) != level).count());
+    }
+    // Weights change no rank, and uneven ones would blur the null pivots.
+    let plain = Sample { effects, weights: None, ..sample.clone() };
+    let absorber = Absorber::new(Arc::new(plain), Settings::default());
+    let lead = absorber.inverse()[..absorber.lead_size()].iter().filter(|&&own| own > 0.0).count();
+    let Some((upper, shape)) = schur(&absorber)? else { return Ok(lead) };
+    Ok(lead + shape.size() - factored(upper, shape)?.1)
+}
+
+/// Each row's leverage, from the regressors and the effects.
+pub fn leverage(scores: &Scores, control: &Control) -> Result<Vec<f64>> {
+    let absorber = &scores.within.absorber;
+    let (unit, lead) = (orthonormal(scores, control)?.0, lead_and_rest(absorber).0);
+    let (view, mut leverage) = (unit.view(), reduced_part(absorber, control)?);
+    let segments = parallel::segments(absorber.len(), 0);
+    let parts = parallel::map_pieces(&mut leverage, segments, |segment, out| {
+        let mut reader = unit.within.reader(&view);
+        for (block, out) in parallel::blocks(segment).zip(out.chunks_mut(parallel::BLOCK)) {
+            let rows = reader.read(block.clone());
+            for ((row, i), out) in block.enumerate().zip(out) {
+                let regressors: f64 = (0..unit.width()).map(|j| rows.get(row, j).powi(2)).sum();
+                let own = lead.iter().map(|c| c.value(i).powi(2) * absorber.inverse()[c.index(i)]);
+                let weight = absorber.weights.as_ref().map_or(1.0, |weights| weights[i]);
+                *out = (weight * (*out + regressors + own.sum::<f64>())).clamp(0.0, 1.0);
+            }
+        }
+        control.check()
+    });
+    parts.into_iter().collect::<Result<()>>()?;
+    if leverage.iter().any(|own| own.is_nan()) {
+        return Err(Error::Data("The leverage overflowed. Rescale the weights or slopes.".into()));
+    }
+    Ok(leverage)
+}
+
+/// r'S⁻r for each row.
+fn reduced_part(absorber: &Absorber, control: &Control) -> Result<Vec<f64>> {
+    let mut out = vec![0.0; absorber.len()];
+    let Some((upper, shape)) = schur(absorber)? else { return Ok(out) };
+    control.step("factoring the fixed effects")?;
+    let factor = factored(upper, shape)?.0;
+    let inverse = factor.invert(|| control.step("inverting the fixed effects").is_ok());
+    let scale = shape.inverse.iter().map(|inverse| inverse.sqrt()).collect();
+    let inverse = Inverse { entries: inverse.ok_or(Error::Interrupted)?, scale };
+    let (factor, meetings) = (&absorber.components[0].factor, meetings(absorber));
+    let (order, starts) = (factor.order(), factor.starts());
+    let shares = level_shares(&starts, parallel::split(order.len(), 64));
+    let parts = parallel::try_map(shares, |levels| {
+        let (mut level, mut found) = (Level::default(), Vec::new());
+        level.place = vec![0; shape.size()];
+        for at in levels {
+            control.check()?;
+            level.enter(absorber, &meetings, at, &inverse);
+            let rows = &order[starts[at] as usize..starts[at + 1] as usize];
+            found.extend(rows.iter().map(|&i| level.form(absorber, i as usize, &inverse)));
+        }
+        Ok(found)
+    })?;
+    order.iter().zip(parts.into_iter().flatten()).for_each(|(&i, part)| out[i as usize] = part);
+    Ok(out)
+}
+
+struct Inverse {
+    entries: SelectedInverse,
+    scale: Vec<f64>,
+}
+
+impl Inverse {
+    fn get(&self, i: usize, j: usize) -> f64 {
+        self.entries.get(i, j) * self.scale[i] * self.scale[j]
+    }
+}
+
+/// What the rows of one level of the lead share. U is its rows of A⁻¹C, one for each component.
+#[derive(Default)]
+struct Level {
+    /// Each reduced coefficient's place among those met.
+    place: Vec<usize>,
+    /// S⁻U', by place and then component.
+    solved: Vec<f64>,
+    /// US⁻U'.
+    square: Vec<f64>,
+}
+
+impl Level {
+    fn enter(&mut self, absorber: &Absorber, meetings: &Sparse, level: usize, inverse: &Inverse) {
+        let lead = lead_and_rest(absorber).0;
+        let (met, count) = (&meetings.indices[meetings.span(level)], lead.len());
+        let u = |c: usize, at: usize| meetings.values[meetings.starts[lead[c].offset + level] + at];
+        self.solved.clear();
+        self.solved.resize(met.len() * count, 0.0);
+        for (a, &i) in met.iter().enumerate() {
+            self.place[i as usize] = a;
+            for (b, &j) in met[..=a].iter().enumerate() {
+                let entry = inverse.get(i as usize, j as usize) * if a == b { 0.5 } else { 1.0 };
+                for c in 0..count {
+                    self.solved[a * count + c] += entry * u(c, b);
+                    self.solved[b * count + c] += entry * u(c, a);
+                }
+            }
+        }
+        self.square.clear();
+        self.square.extend((0..count * count).map(|pair| {
+            let terms =
+                (0..met.len()).map(|a| u(pair / count, a) * self.solved[a * count + pair % count]);
+            terms.sum::<f64>()
+        }));
+    }
+
+    /// r'S⁻r for r = d − U'q, where row `i` has q on the lead and d on the rest.
+    fn form(&self, absorber: &Absorber, i: usize, inverse: &Inverse) -> f64 {
+        let ((lead, rest), top) = (lead_and_rest(absorber), absorber.lead_size());
+        let times_q =
+            |own: &[f64]| lead.iter().zip(own).map(|(c, own)| c.value(i) * own).sum::<f64>();
+        let rows = self.square.chunks(lead.len()).zip(lead);
+        let mut sum: f64 = rows.map(|(row, c)| c.value(i) * times_q(row)).sum();
+        for (at, a) in rest.iter().enumerate() {
+            let own = a.index(i) - top;
+            let earlier =
+                rest[..at].iter().map(|b| b.value(i) * inverse.get(own, b.index(i) - top));
+            let cross =
+                earlier.sum::<f64>() - times_q(&self.solved[self.place[own] * lead.len()..]);
+            sum += a.value(i) * (a.value(i) * inverse.get(own, own) + 2.0 * cross);
+        }
+        sum
+    }
+}

@@ -1,0 +1,377 @@
+//! Undoes the shrinkage of each cluster's residuals: CR2 multiplies them by (I − H_gg)^−½ (Bell
+//! and McCaffrey 2002), and CR3 by (I − H_gg)⁻¹, which gives the estimates without the cluster.
+//!
+//! H includes the effects, nested or not, and rows are scaled by the roots of their weights. No
+//! block H_gg is formed: a product with it goes through the coefficients that the cluster meets.
+
+use super::hat::{MAX_FILL, lead_and_rest, meetings, orthonormal, schur, too_large};
+use super::lanczos::apply_function;
+use super::written_out;
+use crate::absorb::Absorber;
+use crate::absorb::precondition::Preconditioner;
+use crate::absorb::reduced::Shape;
+use crate::absorb::sparse::Sparse;
+use crate::dense::Matrix;
+use crate::factor::Factor;
+use crate::lanes::dot;
+use crate::parallel;
+use crate::rows::NONE;
+use crate::scores::Scores;
+use crate::{Control, LANES, Lanes, Result};
+
+/// An eigenvalue of H_gg this close to 1 belongs to something that the cluster alone determines.
+const SATURATED: f64 = 1e-8;
+/// Up to this size S⁻ is written out, so that a cluster pays only for the entries that it meets.
+const WRITTEN_OUT: usize = 2048;
+
+pub struct Adjusted {
+    /// By cluster and target: the variance is the sum of these rows' outer products.
+    pub changes: Matrix,
+    /// For CR2, each target's degrees of freedom (Satterthwaite's).
+    pub df: Vec<f64>,
+    /// The clusters without which some target is not identified.
+    pub essential: usize,
+}
+
+enum Inverse<'a> {
+    Dense(Matrix),
+    Factor(Preconditioner, &'a Shape),
+}
+
+impl<'a> Inverse<'a> {
+    fn new(absorber: &'a Absorber, control: &Control) -> Result<Self> {
+        let Some((upper, shape)) = schur(absorber)? else {
+            return Ok(Self::Dense(Matrix::zeros(0, 0)));
+        };
+        let factor = Preconditioner::exact(&upper, shape, MAX_FILL).ok_or_else(too_large)?;
+        let size = shape.size();
+        if size > WRITTEN_OUT {
+            return Ok(Self::Factor(factor, shape));
+        }
+        let columns = parallel::try_map((0..size).step_by(LANES), |first| {
+            let mut units =
+                Vec::from_iter((0..size).map(|i| Lanes::from_fn(|l| f64::from(i == first + l))));
+            factor.solve(shape, &mut units);
+            control.check().map(|()| units)
+        })?;
+        Ok(Self::Dense(Matrix::from_fn(size, size, |i, j| columns[i / LANES][j].0[i % LANES])))
+    }
+
+    /// The entries `to` of S⁻x, for the x that has `values` at `from`.
+    fn times(&self, from: &[u32], values: &[Lanes], to: &[u32]) -> Vec<Lanes> {
+        match self {
+            Self::Dense(matrix) => Vec::from_iter(to.iter().map(|&i| {
+                let (row, terms) = (matrix.row(i as usize), from.iter().zip(values));
+                terms.fold(Lanes::ZERO, |sum, (&j, &value)| sum + value * row[j as usize])
+            })),
+            Self::Factor(factor, shape) => {
+                let mut x = vec![Lanes::ZERO; shape.size()];
+                from.iter().zip(values).for_each(|(&j, &value)| x[j as usize] = value);
+                factor.solve(shape, &mut x);
+                to.iter().map(|&i| x[i as usize]).collect()
+            }
+        }
+    }
+}
+
+/// What all clusters share.
+struct Model<'a> {
+    absorber: &'a Absorber,
+    /// An orthonormal basis of the regressors, and the residuals.
+    basis: Matrix,
+    residuals: Vec<f64>,
+    /// None if all effects are nested: regressors and residuals are then orthogonal to them
+    /// within each cluster, and they change nothing.
+    effects: Option<(Sparse, Inverse<'a>)>,
+    order: Vec<u32>,
+    starts: Vec<u32>,
+}
+
+/// A vector over the coefficients, in the three orthogonal parts of `hat`.
+#[derive(Clone, Default)]
+struct Parts {
+    regressors: Vec<Lanes>,
+    lead: Vec<Lanes>,
+    rest: Vec<Lanes>,
+}
+
+/// The coefficients that a cluster meets, in the order of its `Parts`.
+#[derive(Clone, Default)]
+struct Met {
+    lead: Vec<u32>,
+    rest: Vec<u32>,
+}
+
+/// One cluster's rows, scaled by the roots of their weights.
+struct Cluster {
+    basis: Matrix,
+    residuals: Vec<f64>,
+    met: Met,
+    /// As (row, place, value): the dummies of the lead and of the rest, and A⁻¹C.
+    lead: Vec<(u32, u32, f64)>,
+    rest: Vec<(u32, u32, f64)>,
+    meetings: Vec<(u32, u32, f64)>,
+}
+
+impl Cluster {
+    /// `places` has `NONE` for each of the absorber's coefficients, before and after.
+    fn new(model: &Model, level: usize, places: &mut [u32]) -> Self {
+        let rows = &model.order[model.starts[level] as usize..model.starts[level + 1] as usize];
+        let (absorber, top) = (model.absorber, model.absorber.lead_size());
+        let root = |&i: &u32| absorber.weights.as_ref().map_or(1.0, |w| w[i as usize].sqrt());
+        let roots: Vec<f64> = rows.iter().map(root).collect();
+        let entry = |at: usize, j: usize| roots[at] * model.basis[(rows[at] as usize, j)];
+        let basis = Matrix::from_fn(rows.len(), model.basis.columns, entry);
+        let residuals =
+            rows.iter().zip(&roots).map(|(&i, root)| root * model.residuals[i as usize]);
+        let (mut met, mut lists) = (Met::default(), [const { Vec::new() }; 3]);
+        if let Some((meetings, _)) = &model.effects {
+            let mut place = |met: &mut Met, index: usize| {
+                let (own, first) =
+                    if index < top { (&mut met.lead, 0) } else { (&mut met.rest, top) };
+                if places[index] == NONE {
+                    places[index] = own.len() as u32;
+                    own.push((index - first) as u32);
+                }
+                places[index]
+            };
+            for component in &absorber.components {
+                let list = &mut lists[usize::from(component.offset >= top)];
+                for (at, i) in rows.iter().map(|&i| i as usize).enumerate() {
+                    let own = place(&mut met, component.index(i));
+                    list.push((at as u32, own, roots[at] * component.value(i)));
+                }
+            }
+            for at in 0..met.lead.len() {
+                for (j, value) in meetings.row(met.lead[at] as usize) {
+                    lists[2].push((at as u32, place(&mut met, top + j as usize), value));
+                }
+            }
+            met.lead.iter().for_each(|&i| places[i as usize] = NONE);
+            met.rest.iter().for_each(|&j| places[top + j as usize] = NONE);
+        }
+        let [lead, rest, meetings] = lists;
+        Self { basis, residuals: residuals.collect(), met, lead, rest, meetings }
+    }
+
+    /// Z_g'v.
+    fn reduce(&self, v: &[Lanes]) -> Parts {
+        let zeros = |len: usize| vec![Lanes::ZERO; len];
+        let mut regressors = zeros(self.basis.columns);
+        for (row, &v) in v.iter().enumerate() {
+            regressors.iter_mut().zip(self.basis.row(row)).for_each(|(sum, &q)| *sum += v * q);
+        }
+        let (mut lead, mut rest) = (zeros(self.met.lead.len()), zeros(self.met.rest.len()));
+        self.lead.iter().for_each(|&(i, j, d)| lead[j as usize] += v[i as usize] * d);
+        self.rest.iter().for_each(|&(i, j, d)| rest[j as usize] += v[i as usize] * d);
+        self.meetings.iter().for_each(|&(i, j, u)| rest[j as usize] -= lead[i as usize] * u);
+        Parts { regressors, lead, rest }
+    }
+
+    /// Z_g c.
+    fn expand(&self, c: Parts) -> Vec<Lanes> {
+        let Parts { regressors, mut lead, rest } = c;
+        let mut v = self.combined(&regressors);
+        self.meetings.iter().for_each(|&(i, j, u)| lead[i as usize] -= rest[j as usize] * u);
+        self.lead.iter().for_each(|&(i, j, d)| v[i as usize] += lead[j as usize] * d);
+        self.rest.iter().for_each(|&(i, j, d)| v[i as usize] += rest[j as usize] * d);
+        v
+    }
+
+    /// Combinations of the regressors.
+    fn combined(&self, multiples: &[Lanes]) -> Vec<Lanes> {
+        let terms = |row: usize| self.basis.row(row).iter().zip(multiples);
+        (0..self.basis.rows)
+            .map(|row| terms(row).fold(Lanes::ZERO, |sum, (&q, &c)| sum + c * q))
+            .collect()
+    }
+
+    /// (I − H_gg)^−power v for a power of 1 or ½, and what v has in saturated directions.
+    fn inflate(
+        &self,
+        model: &Model,
+        v: Vec<Lanes>,
+        root: bool,
+        control: &Control,
+    ) -> Result<(Vec<Lanes>, Lanes)> {
+        let times = |v: &[Lanes]| {
+            control.check()?;
+            Ok(self.expand(model.solve(
+                self.reduce(v),
+                &self.met.lead,
+                &self.met.rest,
+                &self.met.rest,
+            )))
+        };
+        let left = |value: f64| Some(1.0 - value).filter(|&left| left > SATURATED);
+        apply_function(
+            times,
+            |value| Some(if root { left(value)?.sqrt() } else { left(value)? }.recip()),
+            v,
+        )
+    }
+}
+
+impl Parts {
+    fn dot(&self, other: &Self) -> Lanes {
+        dot(&self.regressors, &other.regressors)
+            + dot(&self.lead, &other.lead)
+            + dot(&self.rest, &other.rest)
+    }
+}
+
+impl Model<'_> {
+    /// (Z'WZ)⁻t, for a t on the coefficients `lead` and `from`; of the rest, the entries `to`.
+    fn solve(&self, mut t: Parts, lead: &[u32], from: &[u32], to: &[u32]) -> Parts {
+        let inverse = self.absorber.inverse();
+        t.lead.iter_mut().zip(lead).for_each(|(t, &i)| *t = *t * inverse[i as usize]);
+        if let Some((_, inverse)) = &self.effects {
+            t.rest = inverse.times(from, &t.rest, to);
+        }
+        t
+    }
+
+    fn each<T: Send>(&self, f: impl Fn(Cluster) -> Result<T> + Sync) -> Result<Vec<T>> {
+        let count = self.starts.len() - 1;
+        let levels = Vec::from_iter(0..count);
+        let parts = parallel::try_map(levels.chunks(count.div_ceil(32).max(1)), |levels| {
+            let mut places = vec![NONE; self.absorber.inverse().len()];
+            let clusters = levels.iter().map(|&level| f(Cluster::new(self, level, &mut places)));
+            clusters.collect::<Result<Vec<T>>>()
+        })?;
+        Ok(parts.into_iter().flatten().collect())
+    }
+
+    /// Σ_g Σ_h (t_g' M t_h)² with M = (Z'WZ)⁻: by a sum over the clusters, or, as the trace of
+    /// (M Σ t_g t_g')², over the coefficients.
+    fn squared_overlaps(&self, all: &[(Met, Parts)], control: &Control) -> Result<Lanes> {
+        let (k, top) = (self.basis.columns, self.absorber.lead_size());
+        let size = |own: fn(&Met) -> &Vec<u32>, size: usize| {
+            if all.iter().any(|t| !own(&t.0).is_empty()) { size as u32 } else { 0 }
+        };
+        let lead = Vec::from_iter(0..size(|met| &met.lead, top));
+        let rest = Vec::from_iter(0..size(|met| &met.rest, self.absorber.inverse().len() - top));
+        let zeros = |len: usize| vec![Lanes::ZERO; len];
+        let zero = Parts { regressors: zeros(k), lead: zeros(lead.len()), rest: zeros(rest.len()) };
+        let overlap = |(met, t): &(Met, Parts), x: &Parts| {
+            let lead = met.lead.iter().zip(&t.lead).map(|(&i, &t)| t * x.lead[i as usize]);
+            let rest = met.rest.iter().zip(&t.rest).map(|(&i, &t)| t * x.rest[i as usize]);
+            lead.chain(rest).fold(dot(&t.regressors, &x.regressors), |sum, term| sum + term)
+        };
+        let add = |x: &mut Parts, by: Lanes, (met, t): &(Met, Parts)| {
+            crate::lanes::axpy(&mut x.regressors, by, &t.regressors);
+            met.lead.iter().zip(&t.lead).for_each(|(&i, &t)| x.lead[i as usize] += by * t);
+            met.rest.iter().zip(&t.rest).for_each(|(&i, &t)| x.rest[i as usize] += by * t);
+        };
+        let coefficients = k + lead.len() + rest.len();
+        let terms = if all.len() <= 4 * coefficients {
+            parallel::try_map(all, |own| {
+                control.step("counting degrees of freedom")?;
+                let mut x = zero.clone();
+                add(&mut x, Lanes::splat(1.0), own);
+                x.rest.clone_from(&own.1.rest);
+                let x = self.solve(x, &lead, &own.0.rest, &rest);
+                Ok(all.iter().map(|t| overlap(t, &x)).fold(Lanes::ZERO, |sum, m| sum + m * m))
+            })?
+        } else {
+            let solve = |x: Parts| self.solve(x, &lead, &rest, &rest);
+            let spread = |x: &Parts| {
+                let mut sum = zero.clone();
+                all.iter().for_each(|t| add(&mut sum, overlap(t, x), t));
+                sum
+            };
+            parallel::try_map(0..coefficients, |at| {
+                control.step("counting degrees of freedom")?;
+                let mut unit = zero.clone();
+                let entries =
+                    unit.regressors.iter_mut().chain(&mut unit.lead).chain(&mut unit.rest);
+                entries.skip(at).take(1).for_each(|entry| *entry = Lanes::splat(1.0));
+                Ok(solve(spread(&unit)).dot(&spread(&solve(unit))))
+            })?
+        };
+        Ok(terms.into_iter().fold(Lanes::ZERO, |sum, term| sum + term))
+    }
+}
+
+/// Each row of `targets` turns a sum of scores into the change of one estimate.
+pub fn adjust(
+    scores: &Scores,
+    clusters: &Factor,
+    targets: &Matrix,
+    jackknife: bool,
+    control: &Control,
+) -> Result<Adjusted> {
+    let absorber = &*scores.within.absorber;
+    let (unit, root) = orthonormal(scores, control)?;
+    let nested = absorber.sample.effects.iter().all(|effect| effect.factor.is_nested_in(clusters));
+    let model = Model {
+        absorber,
+        basis: written_out(&unit, |_, _| {}, control)?,
+        residuals: scores.all_residuals(control)?,
+        effects: if nested {
+            None
+        } else {
+            Some((meetings(absorber), Inverse::new(absorber, control)?))
+        },
+        order: clusters.order(),
+        starts: clusters.starts(),
+    };
+    let targets = targets.times(&root.transposed());
+    if jackknife {
+        return cr3(&model, &targets, control);
+    }
+    let lead = lead_and_rest(absorber).0.first();
+    cr2(&model, &targets, lead.is_some_and(|lead| lead.factor.is_nested_in(clusters)), control)
+}
+
+fn cr3(model: &Model, targets: &Matrix, control: &Control) -> Result<Adjusted> {
+    // A second lane holds a mixture of all regressors, to find out what only one cluster informs.
+    let probe = |j: usize| Lanes([0.0, 1.0 + libm::sin(j as f64 + 1.0) / 2.0, 0.0, 0.0]);
+    let probe: Vec<Lanes> = (0..targets.columns).map(probe).collect();
+    let found = model.each(|cluster| {
+        let mut v = cluster.combined(&probe);
+        v.iter_mut().zip(&cluster.residuals).for_each(|(v, &residual)| v.0[0] = residual);
+        let (inflated, lost) = cluster.inflate(model, v, false, control)?;
+        let sums = Vec::from_iter(cluster.reduce(&inflated).regressors.iter().map(|sum| sum.0[0]));
+        Ok((targets.times_vector(&sums), lost.0[1] > SATURATED))
+    })?;
+    let changes = Matrix::from_fn(found.len(), targets.rows, |g, j| found[g].0[j]);
+    Ok(Adjusted { changes, df: Vec::new(), essential: found.iter().filter(|own| own.1).count() })
+}
+
+/// With a_g = (I − H_gg)^−½ X_g c and P_gh = a_g'(I − H)_gh a_h, a target's degrees of freedom are
+/// (tr P)² / tr P² (Pustejovsky and Tipton 2018).
+fn cr2(model: &Model, targets: &Matrix, lead_nested: bool, control: &Control) -> Result<Adjusted> {
+    let count = model.starts.len() - 1;
+    let (mut changes, mut df) = (Matrix::zeros(count, targets.rows), Vec::new());
+    let mut essential = vec![false; count];
+    for first in (0..targets.rows).step_by(LANES) {
+        control.step("adjusting the clusters")?;
+        let lanes = LANES.min(targets.rows - first);
+        let column = |j| Lanes::from_fn(|l| if l < lanes { targets[(first + l, j)] } else { 0.0 });
+        let mut multiples: Vec<Lanes> = (0..targets.columns).map(column).collect();
+        let length = dot(&multiples, &multiples).map(f64::sqrt);
+        multiples.iter_mut().for_each(|multiple| *multiple = multiple.ratio(length));
+        let found = model.each(|cluster| {
+            let (a, lost) = cluster.inflate(model, cluster.combined(&multiples), true, control)?;
+            let terms = a.iter().zip(&cluster.residuals);
+            let change = terms.fold(Lanes::ZERO, |sum, (&a, &residual)| sum + a * residual);
+            let (mut t, mut met) = (cluster.reduce(&a), cluster.met);
+            let own = t.dot(&model.solve(t.clone(), &met.lead, &met.rest, &met.rest));
+            if lead_nested {
+                (t.lead, met.lead) = (Vec::new(), Vec::new());
+            }
+            Ok(((change * length, dot(&a, &a) - own, own, lost), (met, t)))
+        })?;
+        let (numbers, reduced): (Vec<_>, Vec<_>) = found.into_iter().unzip();
+        let (mut trace, mut square) = (Lanes::ZERO, model.squared_overlaps(&reduced, control)?);
+        for (g, (change, diagonal, own, lost)) in numbers.into_iter().enumerate() {
+            changes.row_mut(g)[first..][..lanes].copy_from_slice(&change.0[..lanes]);
+            trace += diagonal;
+            square += diagonal * diagonal - own * own;
+            essential[g] |= lost.sum() > SATURATED;
+        }
+        df.extend(&(trace * trace).ratio(square).0[..lanes]);
+    }
+    Ok(Adjusted { changes, df, essential: essential.into_iter().filter(|&own| own).count() })
+}
