@@ -158,7 +158,7 @@ def _pooled(latitude: Floats, longitude: Floats, pixel: float) -> tuple[Floats, 
 
 def _default_cutoff(latitude: Floats, longitude: Floats) -> float:
     """Twice the median distance from a place to the nearest of those next to it in latitude or
-    longitude, to two digits. Unlike that to the nearest of all, it changes little in a subsample."""
+    longitude, to two digits. It changes little in a subsample."""
     places = np.unique(latitude + 1j * longitude)
     if len(places) < 4:
         raise DataError('There are too few places to choose a cutoff. Give one: "conley(100)".')

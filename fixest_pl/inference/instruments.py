@@ -197,14 +197,18 @@ def condfstat(fit: Fit, *, vcov: Any = None) -> dict[str, float]:
     """The conditional F of each endogenous regressor (Sanderson and Windmeijer 2016).
 
     It measures how well the instruments explain that regressor once they have explained the
-    others. It uses the fit's kind of variance, or `vcov`.
+    others. It uses the fit's kind of variance, or `vcov`. For a `felm` fit it counts degrees of
+    freedom as lfe does, which leaves out the controls and effects and so gives a larger F.
     """
     if not hasattr(fit, "_estimate") or fit._estimate.description.stage != 2:
         raise FixestError("condfstat takes one fit with instruments: y ~ x | d1 + d2 ~ z1 + z2.")
     fit = fit if vcov is None else fit.with_vcov(vcov)
-    factor, found = _Factor(fit), {}
+    factor, request, found = _Factor(fit), fit._request, {}
+    if fit._estimate.description.estimator == "felm":
+        ssc = request.ssc._replace(k_fixef="full", df_resid=fit.nobs - factor.count)
+        request = request._replace(ssc=ssc)
     for at, name in enumerate(fit._estimate.description.endogenous):
         residual = factor.two_stage(at, [j for j in range(factor.endogenous) if j != at])
-        stat = quadratic.quadratic_form(*factor.reduced_form(residual, fit._request))
+        stat = quadratic.quadratic_form(*factor.reduced_form(residual, request))
         found[name] = stat / (factor.count - factor.endogenous + 1)
     return found

@@ -32,9 +32,9 @@ def by_row(estimate: Estimate, request: Request, counted: Count) -> Variance:
     saturated = left < _SATURATED
     if saturated.any():
         warn(
-            f"{np.count_nonzero(saturated):,} row(s) have a leverage of 1, so their variance cannot "
-            f"be estimated and {label} leaves them out. A coefficient that rests on such a row has "
-            "too small a standard error."
+            f"{np.count_nonzero(saturated):,} row(s) have a leverage of 1, so their variance "
+            f"cannot be estimated and {label} leaves them out. A coefficient that rests on such a "
+            "row has too small a standard error."
         )
         left[saturated] = np.inf
     factors = 1 / (left if request.kind == "hc2" else left * left)

@@ -62,7 +62,7 @@ def count(
     """`nested` has the places of the effects that are nested in a cluster."""
     description, usual = estimate.description, parameters(estimate.description)
     full = usual - redundant.overall if ssc.df_resid is None else description.nobs - ssc.df_resid
-    if full < len(estimate.coef):
+    if ssc.df_resid is not None and full < len(estimate.coef) and description.stage != 1:
         raise DataError(
             f"{ssc.df_resid:,} residual degrees of freedom are more than {description.nobs:,} "
             f"rows and {len(estimate.coef)} coefficients leave. Give a smaller number."
