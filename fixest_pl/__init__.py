@@ -1,7 +1,7 @@
 """Regression with high-dimensional fixed effects, native to Polars, computed in Rust."""
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING
 
 from fixest_pl.errors import ConvergenceError, DataError, FixestError, FixestWarning, FormulaError
 from fixest_pl.estimators import namespace as _namespace  # noqa: F401  (registers `.fixest`)
@@ -9,52 +9,189 @@ from fixest_pl.settings import get_defaults, set_defaults
 
 __version__ = "0.1.0"
 
-# Each name's module is imported when the name is first used.
+# Each name's module is imported when the name is first used. Type checkers read neither this table
+# nor a computed `__all__`, so both are spelled out below; a test keeps the three in step.
 _EXPORTS = {
+    "analysis.bias": ["bias_correct"],
+    "analysis.did.averages": ["aggregate"],
+    "analysis.did.means": ["did_means"],
+    "analysis.did.two_stage": ["did2s"],
+    "analysis.effects.connected": ["compfactor", "connected_set"],
+    "analysis.effects.estimable": ["getfe", "is_estimable", "kaczmarz"],
+    "analysis.effects.expectation": ["nlexpect"],
+    "analysis.effects.leave_out": ["kss"],
+    "analysis.effects.levels": ["dummy_matrix"],
+    "analysis.effects.variances": ["bccorr", "fevcov", "varvars"],
+    "analysis.partial_effects": ["partial_effects"],
+    "analysis.resampling.pairs": ["bootstrap"],
+    "analysis.resampling.randomisation": ["ritest"],
+    "analysis.resampling.stepdown": ["romano_wolf"],
+    "analysis.resampling.wild": ["wild_bootstrap"],
+    "analysis.weak_instruments": ["anderson_rubin", "effective_f"],
+    "estimators.arrays": ["feglm_fit", "feols_fit"],
+    "estimators.lfe": ["felm"],
+    "estimators.likelihood": ["feglm", "femlm", "fenegbin", "fenmlm", "fepois"],
     "estimators.linear": ["feols"],
     "formula.public": ["bin", "diff", "lag", "lead", "ref", "xpd"],
     "frames.demean": ["demean"],
     "frames.lazy": ["LazyFit"],
+    "frames.matrix": ["SparseMatrix", "model_matrix"],
     "frames.model": ["Model"],
+    "frames.prepared": ["Prepared"],
+    "inference.corrections": ["ssc"],
+    "inference.hypotheses": ["hypothesis", "wald"],
+    "inference.instruments": ["condfstat"],
+    "inference.statistics": ["fitstat_register"],
+    "likelihood.family": ["Family", "family"],
+    "report.plots.binscatter": ["binscatter"],
+    "report.plots.coefficients": ["coefplot", "iplot"],
+    "report.plots.effects": ["fixefplot"],
+    "report.tables.etable": ["etable"],
+    "report.tables.statistics": ["extralines_register"],
+    "report.tables.style": ["TableStyle", "table_style"],
+    "report.tables.table": ["Table"],
+    "report.text": ["Markup", "markup"],
+    "results.diagnostics": ["check_convergence", "collinearity", "demeaned"],
     "results.fit": ["Fit"],
     "results.fits": ["Fits"],
+    "results.identifiers": ["n_unik", "to_integer"],
+    "results.storage.files": ["load"],
 }
-_HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
-# While the parts are being written, each lists its own exports in its `public` module.
-_PARTS = (
-    "inference",
-    "likelihood",
-    "results",
-    "analysis.did",
-    "analysis.effects",
-    "analysis.resampling",
-    "report",
-    "frames",
-)
 
 __all__ = [
     "ConvergenceError",
     "DataError",
+    "Family",
+    "Fit",
+    "Fits",
     "FixestError",
     "FixestWarning",
     "FormulaError",
+    "LazyFit",
+    "Markup",
+    "Model",
+    "Prepared",
+    "SparseMatrix",
+    "Table",
+    "TableStyle",
+    "aggregate",
+    "anderson_rubin",
+    "bccorr",
+    "bias_correct",
+    "bin",
+    "binscatter",
+    "bootstrap",
+    "check_convergence",
+    "coefplot",
+    "collinearity",
+    "compfactor",
+    "condfstat",
+    "connected_set",
+    "demean",
+    "demeaned",
+    "did2s",
+    "did_means",
+    "diff",
+    "dummy_matrix",
+    "effective_f",
+    "etable",
+    "extralines_register",
+    "family",
+    "feglm",
+    "feglm_fit",
+    "felm",
+    "femlm",
+    "fenegbin",
+    "fenmlm",
+    "feols",
+    "feols_fit",
+    "fepois",
+    "fevcov",
+    "fitstat_register",
+    "fixefplot",
     "get_defaults",
+    "getfe",
+    "hypothesis",
+    "iplot",
+    "is_estimable",
+    "kaczmarz",
+    "kss",
+    "lag",
+    "lead",
+    "load",
+    "markup",
+    "model_matrix",
+    "n_unik",
+    "nlexpect",
+    "partial_effects",
+    "ref",
+    "ritest",
+    "romano_wolf",
     "set_defaults",
-    *_HOMES,
+    "ssc",
+    "table_style",
+    "to_integer",
+    "varvars",
+    "wald",
+    "wild_bootstrap",
+    "xpd",
 ]
 
+if TYPE_CHECKING:
+    from fixest_pl.analysis.bias import bias_correct
+    from fixest_pl.analysis.did.averages import aggregate
+    from fixest_pl.analysis.did.means import did_means
+    from fixest_pl.analysis.did.two_stage import did2s
+    from fixest_pl.analysis.effects.connected import compfactor, connected_set
+    from fixest_pl.analysis.effects.estimable import getfe, is_estimable, kaczmarz
+    from fixest_pl.analysis.effects.expectation import nlexpect
+    from fixest_pl.analysis.effects.leave_out import kss
+    from fixest_pl.analysis.effects.levels import dummy_matrix
+    from fixest_pl.analysis.effects.variances import bccorr, fevcov, varvars
+    from fixest_pl.analysis.partial_effects import partial_effects
+    from fixest_pl.analysis.resampling.pairs import bootstrap
+    from fixest_pl.analysis.resampling.randomisation import ritest
+    from fixest_pl.analysis.resampling.stepdown import romano_wolf
+    from fixest_pl.analysis.resampling.wild import wild_bootstrap
+    from fixest_pl.analysis.weak_instruments import anderson_rubin, effective_f
+    from fixest_pl.estimators.arrays import feglm_fit, feols_fit
+    from fixest_pl.estimators.lfe import felm
+    from fixest_pl.estimators.likelihood import feglm, femlm, fenegbin, fenmlm, fepois
+    from fixest_pl.estimators.linear import feols
+    from fixest_pl.formula.public import bin, diff, lag, lead, ref, xpd
+    from fixest_pl.frames.demean import demean
+    from fixest_pl.frames.lazy import LazyFit
+    from fixest_pl.frames.matrix import SparseMatrix, model_matrix
+    from fixest_pl.frames.model import Model
+    from fixest_pl.frames.prepared import Prepared
+    from fixest_pl.inference.corrections import ssc
+    from fixest_pl.inference.hypotheses import hypothesis, wald
+    from fixest_pl.inference.instruments import condfstat
+    from fixest_pl.inference.statistics import fitstat_register
+    from fixest_pl.likelihood.family import Family, family
+    from fixest_pl.report.plots.binscatter import binscatter
+    from fixest_pl.report.plots.coefficients import coefplot, iplot
+    from fixest_pl.report.plots.effects import fixefplot
+    from fixest_pl.report.tables.etable import etable
+    from fixest_pl.report.tables.statistics import extralines_register
+    from fixest_pl.report.tables.style import TableStyle, table_style
+    from fixest_pl.report.tables.table import Table
+    from fixest_pl.report.text import Markup, markup
+    from fixest_pl.results.diagnostics import check_convergence, collinearity, demeaned
+    from fixest_pl.results.fit import Fit
+    from fixest_pl.results.fits import Fits
+    from fixest_pl.results.identifiers import n_unik, to_integer
+    from fixest_pl.results.storage.files import load
+else:  # hidden from type checkers, which would otherwise accept any misspelled name
 
-def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        globals()[name] = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
-        return globals()[name]
-    from importlib.util import find_spec
+    def __getattr__(name: str) -> object:
+        for module, names in _EXPORTS.items():
+            if name in names:
+                value = getattr(importlib.import_module(f"{__name__}.{module}"), name)
+                globals()[name] = value
+                return value
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
-    if not name.startswith("_") and find_spec(f"{__name__}.{name}") is None:
-        for part in _PARTS:
-            if find_spec(f"{__name__}.{part}") and find_spec(f"{__name__}.{part}.public"):
-                module = importlib.import_module(f"{__name__}.{part}.public")
-                if name in module.__all__:
-                    globals()[name] = getattr(module, name)
-                    return globals()[name]
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
