@@ -1,0 +1,169 @@
+"""Runs the steps on a Dask cluster. Partitions are futures, so they stay on the workers, and Dask
+computes again whatever a dead worker held."""
+
+from __future__ import annotations
+
+import concurrent.futures
+import contextlib
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import polars as pl
+
+from fixest_pl.errors import FixestError
+from fixest_pl.partitioned import scans
+from fixest_pl.partitioned.exchange import WHOLE, Cut, Gathered, span
+from fixest_pl.partitioned.executors import Handle, Made, Merge, add, batches, chained
+from fixest_pl.partitioned.storage import Piece
+from fixest_pl.progress import Watcher
+
+FAN_IN = 8
+PATIENCE = 60
+"""The seconds for which a cluster may have no worker at all."""
+
+
+class _Call:
+    """A function with its shared arguments, which Dask must not search for tasks."""
+
+    def __init__(self, step: Callable[..., Any], shared: Sequence[Any]) -> None:
+        self.step, self.shared = step, shared
+
+
+def _same(value: Any) -> Any:
+    return value
+
+
+def _on_rows(call: _Call, *pieces: Piece) -> Any:
+    return call.step(chained(pieces), *call.shared)
+
+
+def _on_batch(call: _Call, batch: Any, index: int) -> Any:
+    frame = batch.collect(engine="streaming") if isinstance(batch, pl.LazyFrame) else batch
+    return call.step(frame, index, *call.shared)
+
+
+def _piece(result: Any) -> Any:
+    return dict(result.piece) if isinstance(result, Made) else None
+
+
+def _summary(result: Any) -> Any:
+    return isinstance(result, Made), result.summary if isinstance(result, Made) else result
+
+
+def _merged(merge: Merge, *summaries: Any) -> Any:
+    made, total = summaries[0]
+    for _, summary in summaries[1:]:
+        total = summary if total is None else merge(total, summary)
+    return made, total
+
+
+def _slice(chunk: Piece, cut: Cut) -> Piece:
+    start, stop = span(chunk, cut)
+    return {name: column[start:stop] for name, column in chunk.items() if name not in WHOLE}
+
+
+def _partition(cut: Cut, index: int, *slices: Piece) -> Piece:
+    return {**Gathered(slices, cut, index, sliced=True), "cut": cut, "index": index}
+
+
+class Cluster:
+    def __init__(self, client: Any) -> None:
+        if not all(hasattr(client, method) for method in ("submit", "scatter", "nthreads")):
+            raise FixestError(
+                f"executor must be a dask.distributed.Client, not {type(client).__name__}. "
+                'Dask is the extra "dask" of fixest_pl.'
+            )
+        if client.status != "running" or not client.nthreads():
+            raise FixestError(
+                "The Dask client is closed or has no workers. Call client.wait_for_workers(1) first."
+            )
+        self._client = client
+        self._watcher, self._steps = Watcher(), 0
+
+    def _submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return self._client.submit(function, *arguments, pure=False)
+
+    def _shared(self, step: Callable[..., Any], shared: Sequence[Any]) -> Any:
+        # As a task, it can be made again; scattered, it would die with its worker.
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return self._submit(_same, _Call(step, shared))
+
+    def stream(
+        self, query: pl.LazyFrame, rows: int, step: Callable[..., Made], *shared: Any
+    ) -> tuple[list[Handle], Any]:
+        with self._failures():
+            call = self._shared(step, shared)
+            parts = scans.split(query, rows, sum(self._client.nthreads().values()))
+            parts = parts or [self._client.scatter(b, hash=False) for b in batches(query, rows)]
+            results = [self._submit(_on_batch, call, part, at) for at, part in enumerate(parts)]
+            return self._collect("reading the data", results, add)
+
+    def run(
+        self,
+        stage: str,
+        step: Callable[..., Any],
+        partitions: Sequence[Sequence[Handle]],
+        *shared: Any,
+        merge: Merge = add,
+    ) -> tuple[list[Handle], Any]:
+        with self._failures():
+            call = self._shared(step, shared)
+            results = [self._submit(_on_rows, call, *own) for own in partitions]
+            return self._collect(stage, results, merge)
+
+    def _collect(self, stage: str, results: list[Any], merge: Merge) -> tuple[list[Handle], Any]:
+        if not results:
+            return [], None
+        sums = [self._submit(_summary, result) for result in results]
+        while len(sums) > 1:
+            groups = (sums[at : at + FAN_IN] for at in range(0, len(sums), FAN_IN))
+            sums = [self._submit(_merged, merge, *group) for group in groups]
+        made, total = self._result(sums[0], stage)
+        return [self._submit(_piece, result) for result in results if made], total
+
+    def _result(self, future: Any, stage: str) -> Any:
+        self._steps += 1
+        alive = time.monotonic()
+        while True:
+            self._watcher.update(stage, self._steps)
+            with contextlib.suppress(TimeoutError):
+                future.exception(timeout=0.5)
+                return future.result()
+            if self._client.nthreads():
+                alive = time.monotonic()
+            elif time.monotonic() - alive > PATIENCE:
+                raise FixestError(f"The Dask cluster has had no worker for {PATIENCE} seconds.")
+
+    @contextlib.contextmanager
+    def _failures(self) -> Iterator[None]:
+        from distributed import KilledWorker
+        from distributed.client import ClosedClientError
+
+        lost = (KilledWorker, ClosedClientError, concurrent.futures.CancelledError, ConnectionError)
+        try:
+            yield
+        except lost as error:
+            raise FixestError(
+                f"The Dask cluster lost part of the fit and could not make it again ({error!r}). "
+                "Keep the client open; if workers ran out of memory, pass a lower memory_limit."
+            ) from error
+
+    def gather(self, chunks: Sequence[Handle], cuts: Sequence[Cut]) -> list[Handle]:
+        with self._failures():
+            return [
+                self._submit(_partition, cut, at, *(self._submit(_slice, c, cut) for c in chunks))
+                for at, cut in enumerate(cuts)
+            ]
+
+    def fetch(self, handle: Handle) -> Piece:
+        with self._failures():
+            return self._result(handle, "fetching results")
+
+    def outlive(self, handles: Sequence[Handle]) -> None:
+        """A future lasts for as long as it is referred to."""
+
+    def close(self) -> None:
+        self._watcher.close()

@@ -1,0 +1,167 @@
+"""Runs a step on every partition and sums what comes back, in a fixed order."""
+
+from __future__ import annotations
+
+import weakref
+from collections import ChainMap, deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, NamedTuple, Protocol, TypeAlias
+
+import numpy as np
+import polars as pl
+
+from fixest_pl.errors import DataError
+from fixest_pl.partitioned.exchange import Cut, Gathered
+from fixest_pl.partitioned.storage import Piece, Spilled, SpillFile
+from fixest_pl.progress import Watcher
+
+Handle: TypeAlias = Any
+"""An executor's own reference to a piece."""
+Merge: TypeAlias = Callable[[Any, Any], Any]
+
+IN_FLIGHT = 2
+"""Partitions in memory at once: one can compute while the other reads or writes."""
+
+
+class Made(NamedTuple):
+    """What a step returns if it has a piece to keep, beside the summary that is summed."""
+
+    piece: Piece
+    summary: Any = None
+    hot: Sequence[str] = ()
+    """The columns that every iteration reads, which stay in memory if there is room."""
+
+
+def add(a: Any, b: Any) -> Any:
+    """Sums summaries entry by entry. None is nothing, and a shorter array is padded at its end."""
+    if a is None or b is None:
+        return b if a is None else a
+    if isinstance(a, dict):
+        return {key: add(a.get(key), b.get(key)) for key in {**a, **b}}
+    if isinstance(a, tuple | list):
+        return [add(*pair) for pair in zip(a, b, strict=True)]
+    if isinstance(a, np.ndarray) and len(a) != len(b):
+        short, long = sorted((a, b), key=len)
+        return np.concatenate([long[: len(short)] + short, long[len(short) :]])
+    return a + b
+
+
+class Executor(Protocol):
+    def stream(
+        self, query: pl.LazyFrame, rows: int, step: Callable[..., Made], *shared: Any
+    ) -> tuple[list[Handle], Any]:
+        """Runs `step(batch, index, *shared)` on the query's batches of about `rows` rows."""
+        ...
+
+    def run(
+        self,
+        stage: str,
+        step: Callable[..., Any],
+        partitions: Sequence[Sequence[Handle]],
+        *shared: Any,
+        merge: Merge = add,
+    ) -> tuple[list[Handle], Any]:
+        """Runs `step(rows, *shared)`, where `rows` has the columns of a partition's pieces."""
+        ...
+
+    def gather(self, chunks: Sequence[Handle], cuts: Sequence[Cut]) -> list[Handle]: ...
+
+    def fetch(self, handle: Handle) -> Piece: ...
+
+    def outlive(self, handles: Sequence[Handle]) -> None:
+        """Lets some pieces last beyond `close`, for as long as they are referred to."""
+        ...
+
+    def close(self) -> None: ...
+
+
+def chained(pieces: Sequence[Any]) -> Piece:
+    return pieces[0] if len(pieces) == 1 else ChainMap(*pieces)
+
+
+def batches(query: pl.LazyFrame, rows: int) -> Iterator[pl.DataFrame]:
+    try:
+        yield from query.collect_batches(chunk_size=rows, engine="streaming")
+    except pl.exceptions.PolarsError as error:
+        raise DataError(f"The query failed while it was streamed: {error}") from error
+
+
+class Local:
+    """Works through spill files in this process. Up to `room` bytes of hot columns stay in memory."""
+
+    def __init__(self, folder: str | None, room: int) -> None:
+        self._folder, self._room = folder, room
+        self._threads = ThreadPoolExecutor(IN_FLIGHT, thread_name_prefix="fixest-spill")
+        self._files: weakref.WeakSet[SpillFile] = weakref.WeakSet()
+        self._watcher, self._steps = Watcher(), 0
+        SpillFile(folder).close()  # a folder that will not do is refused before any work
+
+    def stream(
+        self, query: pl.LazyFrame, rows: int, step: Callable[..., Made], *shared: Any
+    ) -> tuple[list[Handle], Any]:
+        calls = ((batch, index, *shared) for index, batch in enumerate(batches(query, rows)))
+        return self._each("reading the data", step, calls, add)
+
+    def run(
+        self,
+        stage: str,
+        step: Callable[..., Any],
+        partitions: Sequence[Sequence[Handle]],
+        *shared: Any,
+        merge: Merge = add,
+    ) -> tuple[list[Handle], Any]:
+        return self._each(stage, step, ((chained(own), *shared) for own in partitions), merge)
+
+    def _each(
+        self, stage: str, step: Callable[..., Any], calls: Iterable[tuple[Any, ...]], merge: Merge
+    ) -> tuple[list[Handle], Any]:
+        pieces: list[Handle] = []
+        total, file = None, None
+        for result in self._results(step, calls):
+            if isinstance(result, Made):
+                if file is None:
+                    self._files.add(file := SpillFile(self._folder))
+                pieces.append(self._spill(result, file))
+                result = result.summary
+            total = result if total is None else merge(total, result)
+            self._steps += 1
+            self._watcher.update(stage, self._steps)
+        return pieces, total
+
+    def _results(self, step: Callable[..., Any], calls: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
+        running: deque[Future[Any]] = deque()
+        for call in calls:
+            running.append(self._threads.submit(step, *call))
+            if len(running) == IN_FLIGHT:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+
+    def _spill(self, made: Made, file: SpillFile) -> Spilled:
+        size = sum(made.piece[name].nbytes for name in made.hot)
+        if size > self._room:
+            return Spilled(made.piece, file)
+        piece = Spilled(made.piece, file, made.hot)
+        self._room -= size
+        weakref.finalize(piece, self._free, size)
+        return piece
+
+    def _free(self, size: int) -> None:
+        self._room += size
+
+    def gather(self, chunks: Sequence[Handle], cuts: Sequence[Cut]) -> list[Handle]:
+        return [Gathered(chunks, cut, index) for index, cut in enumerate(cuts)]
+
+    def fetch(self, handle: Handle) -> Piece:
+        return handle
+
+    def outlive(self, handles: Sequence[Handle]) -> None:
+        for handle in handles:
+            self._files.discard(handle._file)
+
+    def close(self) -> None:
+        self._threads.shutdown(cancel_futures=True)
+        self._watcher.close()
+        for file in list(self._files):
+            file.close()

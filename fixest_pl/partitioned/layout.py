@@ -1,0 +1,105 @@
+"""How a model is laid over partitions: which codes are local, and where coefficients sit."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from fixest_pl import _engine
+from fixest_pl.partitioned import exchange
+from fixest_pl.partitioned.executors import Executor, Handle, Merge, add
+from fixest_pl.partitioned.storage import Piece
+
+
+class Group(NamedTuple):
+    """The combinations of some keys, as codes in the column `name`.
+
+    A `local` group's keys include the lead's, so each of its levels lies in one partition and is
+    numbered there. In *heavy* partitions, which share out levels of the lead that are too large
+    for one, it is numbered globally like any other.
+    """
+
+    keys: tuple[str, ...]
+    local: bool
+
+    @property
+    def name(self) -> str:
+        return f"codes {' '.join(self.keys)}{' local' * self.local}"
+
+    def is_global(self, rows: Piece) -> bool:
+        return rows["heavy"] or not self.local
+
+    def factor(self, rows: Piece) -> _engine.Factor:
+        return exchange.factor(rows[self.name], rows["levels"][self])
+
+
+class Effect(NamedTuple):
+    group: Group
+    intercept: bool
+    slopes: tuple[str, ...]
+
+
+class Component(NamedTuple):
+    """A block of the reduced system: an effect's intercept, or one of its orthogonal slopes."""
+
+    effect: int
+    place: int
+    """Among the effect's components."""
+    start: int
+    stop: int
+    values: str | None
+
+
+def basis_name(effect: int, place: int) -> str:
+    return f"basis {effect} {place}"
+
+
+class Layout(NamedTuple):
+    effects: tuple[Effect, ...]
+    lead: int | None
+    levels: dict[Group, int]
+    """The global levels of each group: of a local one, those in heavy partitions."""
+    weights: str | None
+    frequency: bool
+
+    @property
+    def has_intercept(self) -> bool:
+        return any(effect.intercept for effect in self.effects)
+
+    def components(self) -> list[Component]:
+        """By falling size, and the lead's last: other partitions' systems are the leading block."""
+        sizes = [self.levels[effect.group] for effect in self.effects]
+        order = sorted(range(len(sizes)), key=lambda at: (at == self.lead, -sizes[at]))
+        found, start = [], 0
+        for at in order:
+            effect = self.effects[at]
+            for place in range(effect.intercept + len(effect.slopes)) if sizes[at] else ():
+                values = None if place < effect.intercept else basis_name(at, place)
+                found.append(Component(at, place, start, start := start + sizes[at], values))
+        return found
+
+    @property
+    def size(self) -> int:
+        return sum(component.stop - component.start for component in self.components())
+
+
+class Partitions(NamedTuple):
+    """A sample in partitions. Each is some pieces; a column is taken from the first that has it."""
+
+    executor: Executor
+    layout: Layout
+    pieces: Sequence[Sequence[Handle]]
+
+    def total(self, stage: str, step: Callable[..., Any], *shared: Any, merge: Merge = add) -> Any:
+        """The sum of `step(rows, layout, *shared)`."""
+        return self.make(stage, step, *shared, merge=merge)[1]
+
+    def make(
+        self, stage: str, step: Callable[..., Any], *shared: Any, merge: Merge = add
+    ) -> tuple[list[Handle], Any]:
+        """Like `total`, with the piece that each step made."""
+        return self.executor.run(stage, step, self.pieces, self.layout, *shared, merge=merge)
+
+    def having(self, pieces: Sequence[Handle]) -> Partitions:
+        """These partitions with one more piece each."""
+        return self._replace(pieces=[(new, *old) for new, old in zip(pieces, self.pieces, strict=True)])

@@ -1,0 +1,127 @@
+"""The meats of sandwich variances, summed over partitions.
+
+A cluster that lies within one partition is squared there. The others' sums are added up first:
+in one table for each way of clustering, and through a second exchange for the cells in which two
+ways cross, since those can be as many as the rows.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from fixest_pl import _engine
+from fixest_pl.estimate.record import Floats
+from fixest_pl.partitioned import exchange
+from fixest_pl.partitioned.absorb import Solution
+from fixest_pl.partitioned.executors import Made
+from fixest_pl.partitioned.layout import Group, Layout, Partitions
+from fixest_pl.partitioned.pruning import Census
+from fixest_pl.partitioned.storage import Piece
+
+_STAGE = "computing the standard errors"
+
+
+class Scores(NamedTuple):
+    """`_engine.Scores` over partitions. The residual is a combination, or a column's name."""
+
+    solution: Solution
+    basis: Any
+    residual: Any
+
+    def on(self, rows: Piece, layout: Layout) -> _engine.Scores:
+        residual = rows[self.residual] if isinstance(self.residual, str) else self.residual
+        return _engine.partition.scores(self.solution.within(rows, layout), self.basis, residual)
+
+
+def heteroskedastic(sample: Partitions, scores: Scores) -> Floats:
+    return sample.total(_STAGE, _heteroskedastic, scores)
+
+
+def _heteroskedastic(rows: Piece, layout: Layout, scores: Scores) -> Floats:
+    return _engine.vcov.heteroskedastic(scores.on(rows, layout))
+
+
+class _Owners:
+    """For each level of an effect, the one cluster that it was seen in, or -1; None if some level
+    was seen in two."""
+
+    def __init__(self, clusters: NDArray[np.int64] | None) -> None:
+        self.clusters = clusters
+
+    def __add__(self, other: _Owners) -> _Owners:
+        a, b = self.clusters, other.clusters
+        if a is None or b is None:
+            return _Owners(None)
+        if not (len(a) and len(b)):
+            return self if len(a) else other
+        return _Owners(None if ((a != b) & (a >= 0) & (b >= 0)).any() else np.maximum(a, b))
+
+
+def _owners(rows: Piece, effect: Group, way: Group) -> _Owners:
+    if not effect.is_global(rows) and effect.keys == way.keys:
+        return _Owners(np.zeros(0, np.int64))
+    levels, codes = rows[effect.name], rows[way.name].astype(np.int64)
+    owners = np.full(rows["levels"][effect], -1, np.int64)
+    owners[levels] = codes
+    if (owners.take(levels) != codes).any():
+        return _Owners(None)
+    if not way.is_global(rows):
+        owners[owners >= 0] += (rows["index"] + 1) << 32
+    return _Owners(owners if effect.is_global(rows) else owners[:0])
+
+
+def clustered(
+    sample: Partitions, census: Census, scores: Scores, ways: Sequence[Group], capacity: int
+) -> tuple[list[tuple[Floats, int]], list[int]]:
+    """The meats as `sandwich.clustered` takes them, and the effects that are nested in a way."""
+    chunks, found = sample.make(_STAGE, _clustered, scores, ways)
+    meats = []
+    for at, way in enumerate(ways):
+        sums = found["sums"].get(at, np.zeros((0, len(scores.basis))))
+        meats.append((found["meats"].get(at, 0) + sums.T @ sums, census.levels[way]))
+    if len(ways) == 2:
+        cells = sample.executor.gather(chunks, exchange.cuts(found["buckets"], capacity, share=False))
+        rest = sample.executor.run(_STAGE, _square_cells, [[own] for own in cells], len(scores.basis))[1]
+        meat, count = rest or (0, 0)
+        meats.append((found["meats"].get(2, 0) + meat, found["cells"] + count))
+    nested = {effect for (effect, _), own in found["owners"].items() if own.clusters is not None}
+    return meats, sorted(nested)
+
+
+def _clustered(rows: Piece, layout: Layout, scores: Scores, ways: Sequence[Group]) -> Any:
+    own, factors = scores.on(rows, layout), [way.factor(rows) for way in ways]
+    found: dict[str, Any] = {"sums": {}, "meats": {}, "owners": {}, "cells": 0}
+    for at, (way, factor) in enumerate(zip(ways, factors, strict=True)):
+        if way.is_global(rows):
+            found["sums"][at] = _engine.partition.cluster_sums(own, factor)
+        else:
+            found["meats"][at] = _engine.vcov.clustered(own, factor)
+        for place, effect in enumerate(layout.effects):
+            found["owners"][place, at] = _owners(rows, effect.group, way)
+    if len(ways) < 2:
+        return found
+    cells = factors[0].combine(factors[1])
+    keys, sums = np.zeros(0, np.uint64), np.zeros((0, len(scores.basis)))
+    if all(way.is_global(rows) for way in ways):
+        first = _engine.Rows(rows["rows"]).first_rows(cells)
+        a, b = (rows[way.name].take(first).astype(np.uint64) for way in ways)
+        keys, sums = a << np.uint64(32) | b, _engine.partition.cluster_sums(own, cells)
+    else:
+        found["meats"][2], found["cells"] = _engine.vcov.clustered(own, cells), cells.levels
+    columns = {"cell": keys, **{f"sum {j}": column for j, column in enumerate(sums.T)}}
+    chunk, found["buckets"] = exchange.chunk(columns, exchange.bucket_of(pl.Series(keys).hash().to_numpy()))
+    return Made(chunk, found)
+
+
+def _square_cells(rows: Piece, width: int) -> tuple[Floats, int]:
+    keys = pl.Series(rows["cell"])
+    cells = _engine.Rows(len(keys)).encode([_engine.Column([keys])])
+    codes, sums = cells.codes().astype(np.intp), np.zeros((width, cells.levels))
+    for j in range(width):
+        sums[j] = np.bincount(codes, rows[f"sum {j}"], cells.levels)
+    return sums @ sums.T, cells.levels

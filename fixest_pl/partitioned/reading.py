@@ -1,0 +1,161 @@
+"""The one pass over the user's query: finds the usable rows, and sorts each batch of them by the
+hash of the largest effect.
+
+Which effect is largest is known only at the end, so each batch goes by its own guess, and the
+batches that guessed wrong are sorted again.
+"""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from fixest_pl.estimate.data import Data
+from fixest_pl.estimate.options import Options
+from fixest_pl.estimate.plan import Plan
+from fixest_pl.estimate.sampling import no_rows, usable_rows
+from fixest_pl.formula import Variable, column, expression
+from fixest_pl.inputs import Eager
+from fixest_pl.partitioned import exchange
+from fixest_pl.partitioned.executors import Executor, Handle, Made
+from fixest_pl.partitioned.storage import Piece, as_frame, stored
+
+_SKETCH = 256
+ROW_BITS = 32
+"""A row's number is its batch, shifted by this much, plus its place in the batch."""
+
+
+class Columns(NamedTuple):
+    """The names under which a plan's variables are stored."""
+
+    numbers: dict[Variable, str]
+    keys: dict[Variable, str]
+
+    @classmethod
+    def of(cls, plan: Plan) -> Columns:
+        numbers, keys = (dict.fromkeys(own) for own in plan.needs(plan.specs[0]))
+        return cls(
+            {variable: f"number {at}" for at, variable in enumerate(numbers)},
+            {variable: f"key {at}" for at, variable in enumerate(keys)},
+        )
+
+    def named(self, keys: Sequence[Variable]) -> tuple[str, ...]:
+        return tuple(self.keys[key] for key in keys)
+
+
+class Sketch:
+    """The smallest hashes of some keys, from which their distinct values can be estimated."""
+
+    def __init__(self, hashes: NDArray[np.uint64]) -> None:
+        few = np.unique(hashes[hashes < 1 << 56]) if len(hashes) > 1 << 16 else hashes[:0]
+        if len(few) < _SKETCH:
+            few = np.sort(pl.Series(hashes).unique().to_numpy())
+        self.smallest = few[:_SKETCH]
+
+    def __add__(self, other: Sketch) -> Sketch:
+        return Sketch(np.concatenate([self.smallest, other.smallest]))
+
+    @property
+    def distinct(self) -> float:
+        count = len(self.smallest)
+        return count if count < _SKETCH else (count - 1) * 2.0**64 / float(self.smallest[-1])
+
+
+class Read(NamedTuple):
+    chunks: list[Handle]
+    counts: exchange.Counts
+    lead: int | None
+    """The place of the largest effect."""
+    levels: list[float]
+    """About how many levels each effect has."""
+    left_out: dict[str, int]
+    dtypes: dict[str, pl.DataType]
+    """Of the variables, by name."""
+
+
+class _Reader(NamedTuple):
+    plan: Plan
+    columns: Columns
+    variables: dict[str, str]
+    """Each variable's column in a batch."""
+    whole: Sequence[str]
+    """The query's own columns, if they are to be kept."""
+
+
+def read(
+    executor: Executor, query: pl.LazyFrame, plan: Plan, columns: Columns, rows: int, whole: bool
+) -> Read:
+    """With `whole`, each chunk also keeps its batch as it came, and each row its number."""
+    variables = {v: f"fixest_pl:{at}" for at, v in enumerate(dict.fromkeys(plan.variables()))}
+    kept = query.collect_schema().names() if whole else []
+    computed = (expression(variable).alias(name) for variable, name in variables.items())
+    query = query.select(*map(column, kept), *computed)
+    schema = query.collect_schema()
+    bare = plan._replace(options=Options(weights_type=plan.options.weights_type))
+    reader = _Reader(bare, columns, {v.name: name for v, name in variables.items()}, kept)
+    chunks, found = executor.stream(query, rows, _read_batch, reader)
+    if found is None or not found["rows"]:
+        reasons = {} if found is None else found["left_out"]
+        raise no_rows({k: v for k, v in reasons.items() if v}, found and found["gaps"])
+
+    effects = plan.specs[0].effects
+    levels = [sketch.distinct for sketch in found["sketches"]]
+    sizes = [count * (e.intercept + len(e.slopes)) for e, count in zip(effects, levels, strict=True)]
+    lead = int(np.argmax(sizes)) if effects else None
+    counts = found["counts"].get(lead, 0)
+    wrong = [index for index, guess in found["guesses"].items() if guess != lead]
+    if wrong and lead is not None:
+        again = [[chunks[index]] for index in wrong]
+        keys = columns.named(effects[lead].keys)
+        sorted_again, more = executor.run("partitioning the rows", _sort_again, again, keys)
+        counts = counts + more
+        for index, piece in zip(wrong, sorted_again, strict=True):
+            chunks[index] = piece
+    dtypes = {variable.name: schema[name] for variable, name in variables.items()}
+    return Read(chunks, counts, lead, levels, found["left_out"], dtypes)
+
+
+def _read_batch(batch: pl.DataFrame, index: int, reader: _Reader) -> Made:
+    plan, spec = reader.plan, reader.plan.specs[0]
+    series = {name: batch[own].alias(name) for name, own in reader.variables.items()}
+    data = Data(plan, Eager(batch), series)
+    rows, left_out, gaps = usable_rows(data)
+    used = None if len(rows) == batch.height else rows.numbers()
+    piece = {name: rows.gather(data.number(v)) for v, name in reader.columns.numbers.items()}
+    for variable, name in reader.columns.keys.items():
+        keys = series[variable.name]
+        piece[name] = stored(keys if used is None else keys.gather(used))
+    if reader.whole:
+        piece["row"] = rows.numbers().astype(np.int64) + (index << ROW_BITS)
+
+    hashes = [exchange.hashed(as_frame(piece, reader.columns.named(e.keys))) for e in spec.effects]
+    sketches = [Sketch(own) for own in hashes]
+    guess = _guess(hashes, sketches)
+    buckets = np.zeros(len(rows), np.uint8) if guess is None else exchange.bucket_of(hashes[guess])
+    chunk, counts = exchange.chunk(piece, buckets)
+    if reader.whole:
+        batch[:, list(reader.whole)].write_ipc(content := io.BytesIO())
+        chunk = {**chunk, "batch": np.frombuffer(content.getbuffer(), np.uint8)}
+    summary = {"rows": len(rows), "left_out": left_out, "gaps": gaps, "sketches": sketches}
+    return Made(chunk, {**summary, "counts": {guess: counts}, "guesses": {index: guess}})
+
+
+def _guess(hashes: Sequence[NDArray[np.uint64]], sketches: Sequence[Sketch]) -> int | None:
+    """The effect that is likely the largest. One that comes in runs has most levels yet to come."""
+
+    def likely(at: int) -> float:
+        distinct, runs = sketches[at].distinct, np.count_nonzero(hashes[at][1:] != hashes[at][:-1])
+        return distinct * (16 if runs < 1.5 * distinct and distinct > 64 else 1)
+
+    return max(range(len(hashes)), key=likely, default=None)
+
+
+def _sort_again(chunk: Piece, keys: Sequence[str]) -> Made:
+    columns = {name: chunk[name] for name in chunk if name not in exchange.WHOLE}
+    piece, counts = exchange.chunk(columns, exchange.bucket_of(exchange.hashed(as_frame(columns, keys))))
+    return Made({**piece, "batch": chunk["batch"]} if "batch" in chunk else piece, counts)

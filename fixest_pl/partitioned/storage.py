@@ -1,0 +1,158 @@
+"""Pieces of data, and the files into which they spill.
+
+A spill file has no name: it is unlinked as it is made. So only this process can read it, and the
+system takes its space back however the fit ends.
+"""
+
+from __future__ import annotations
+
+import errno
+import tempfile
+import threading
+import weakref
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from fixest_pl.errors import FixestError
+
+Piece: TypeAlias = Mapping[str, Any]
+"""Named columns (arrays, or Series of text), and small values, which are never spilled."""
+
+
+@contextmanager
+def _disk(folder: str | None) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        place = folder or tempfile.gettempdir()
+        full = error.errno in (errno.ENOSPC, errno.EFBIG, getattr(errno, "EDQUOT", None))
+        cause = "The disk is full" if full else f"Cannot spill ({error.strerror})"
+        raise FixestError(
+            f"{cause} at {place!r}. Pass as spill_dir a writable folder with room for about "
+            "twice the model's columns."
+        ) from error
+
+
+class Extent(NamedTuple):
+    start: int
+    dtype: np.dtype[Any]
+    length: int
+
+
+class SpillFile:
+    """Arrays appended to one file, which lasts as long as some piece refers to it."""
+
+    def __init__(self, folder: str | None) -> None:
+        self._folder = folder
+        with _disk(folder):
+            self._file = tempfile.TemporaryFile(buffering=0, prefix="fixest_pl-", dir=folder)  # noqa: SIM115
+        self._lock = threading.Lock()
+        self._size = 0
+        self.close = weakref.finalize(self, self._file.close)
+
+    def write(self, values: NDArray[Any]) -> Extent:
+        left = np.ascontiguousarray(values).view(np.uint8).data
+        with self._lock, _disk(self._folder):
+            extent = Extent(self._file.seek(self._size), values.dtype, len(values))
+            self._size += len(left)
+            while left:
+                left = left[self._file.write(left) :]
+        return extent
+
+    def read(self, extent: Extent, start: int, stop: int) -> NDArray[Any]:
+        values = np.empty(stop - start, extent.dtype)
+        left = values.view(np.uint8).data
+        with self._lock, _disk(self._folder):
+            self._file.seek(extent.start + start * extent.dtype.itemsize)
+            while left:
+                if not (count := self._file.readinto(left)):
+                    raise OSError(errno.EIO, "the spill file is cut short")
+                left = left[count:]
+        return values
+
+
+class _Text(NamedTuple):
+    ends: Extent
+    content: Extent
+
+
+class Spilled(Mapping[str, Any]):
+    """A piece whose columns are read from a file when asked for, but for those in `resident`."""
+
+    def __init__(self, piece: Piece, file: SpillFile, resident: Sequence[str] = ()) -> None:
+        self._file = file
+        self._values = {k: v if k in resident else self._spill(v) for k, v in piece.items()}
+
+    def _spill(self, value: Any) -> Any:
+        if isinstance(value, pl.Series):
+            _, ends, content = value.rechunk().to_arrow(compat_level=pl.CompatLevel.oldest()).buffers()
+            offsets = np.frombuffer(ends, np.int64, len(value) + 1)
+            return _Text(self._file.write(offsets), self._file.write(np.frombuffer(content, np.uint8)))
+        return self._file.write(value) if isinstance(value, np.ndarray) else value
+
+    def __getitem__(self, name: str) -> Any:
+        value = self._values[name]
+        if isinstance(value, _Text):
+            return self.rows(name, 0, value.ends.length - 1)
+        return self.rows(name, 0, value.length) if isinstance(value, Extent) else value
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._values
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def rows(self, name: str, start: int, stop: int) -> Any:
+        value = self._values[name]
+        if isinstance(value, Extent):
+            return self._file.read(value, start, stop)
+        if not isinstance(value, _Text):
+            return value[start:stop]
+        import pyarrow as pa
+
+        ends = self._file.read(value.ends, start, stop + 1)
+        content = self._file.read(value.content, int(ends[0]), int(ends[-1]))
+        buffers = [None, pa.py_buffer(ends - ends[0]), pa.py_buffer(content)]
+        return pl.Series(pa.Array.from_buffers(pa.large_string(), stop - start, buffers))
+
+
+def rows_of(piece: Piece, name: str, start: int, stop: int) -> Any:
+    """Some rows of a column, without reading the others."""
+    return piece.rows(name, start, stop) if isinstance(piece, Spilled) else piece[name][start:stop]
+
+
+def take(column: Any, rows: NDArray[Any]) -> Any:
+    return column.gather(rows) if isinstance(column, pl.Series) else column.take(rows)
+
+
+def joined(columns: Sequence[Any]) -> Any:
+    return pl.concat(columns) if isinstance(columns[0], pl.Series) else np.concatenate(columns)
+
+
+def stored(keys: pl.Series) -> Any:
+    """Keys without nulls as a column that means the same in every process."""
+    dtype = keys.dtype
+    if dtype == pl.Binary:
+        return keys.bin.encode("hex")
+    if dtype.is_float():
+        return keys.cast(pl.Float64).to_numpy() + 0.0  # -0.0 is 0.0
+    if dtype.is_temporal() or dtype == pl.Boolean or (dtype.is_integer() and "128" not in str(dtype)):
+        return keys.to_physical().to_numpy()
+    return keys.cast(pl.String)
+
+
+def restored(keys: pl.Series, dtype: pl.DataType) -> pl.Series:
+    """Undoes `stored`."""
+    return keys.str.decode("hex") if dtype == pl.Binary else keys.cast(dtype)
+
+
+def as_frame(piece: Piece, names: Sequence[str]) -> pl.DataFrame:
+    return pl.DataFrame([pl.Series(name, piece[name]) for name in names])
