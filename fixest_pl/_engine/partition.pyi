@@ -18,6 +18,7 @@ from . import (
     _Combination,
     _Floats,
 )
+from .glm import Method
 
 _Compressed: TypeAlias = tuple[_Floats, NDArray[np.uint32], NDArray[np.uintp]]
 """The upper triangle of a sparse matrix by rows: values, columns, and the rows' starts."""
@@ -94,3 +95,19 @@ def triangle(
     tolerance: float,
     cross: Callable[[Any, Any], _Floats],
 ) -> Triangle: ...
+def first_eta(method: Method, y: _Floats, mean: float) -> _Floats: ...
+def work(
+    method: Method, newton: bool, y: _Floats, eta: _Floats, prior: _Floats | None
+) -> tuple[_Floats, _Floats, list[float]]:
+    """The working weights and residuals, and three sums for `iterate`."""
+
+def fitted(within: Within, residual: _Combination) -> _Floats: ...
+def measure(method: Method, y: _Floats, w: _Floats, u: _Floats, delta: _Floats) -> list[float]:
+    """Two sums and two maxima for `iterate`."""
+
+def summarise(
+    method: Method, frequency: bool, y: _Floats, eta: _Floats, prior: _Floats | None
+) -> list[float]: ...
+def sums(method: Method, summed: Sequence[float]) -> dict[str, float]: ...
+def iterate(state: Any, method: Method) -> tuple[bool, bool, int]:
+    """Whether it converged, whether rows at a bound were still drifting, and the solves."""

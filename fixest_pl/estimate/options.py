@@ -141,6 +141,10 @@ def read_options(given: Mapping[str, Any]) -> Options:
         raise FixestError("Pass split or fsplit, not both: fsplit is split plus the full sample.")
     if not options.splits and values.keys() & {"split_keep", "split_drop"}:
         raise FixestError("split_keep and split_drop choose among the values of split: pass it.")
+    if options.spill_dir is not None and (options.memory_limit is None or options.executor):
+        raise FixestError(
+            "spill_dir goes with memory_limit, and without executor: Dask has its own."
+        )
     if options.frequency and options.weights is None:
         raise FixestError('weights_type="frequency" needs weights: name the column of counts.')
     return options

@@ -26,10 +26,14 @@ def run(estimator: Estimator, setups: Sequence[Setup], finish: Callable[[Estimat
             except DataError as error:
                 failures.append((setup.part, error))
     skip_parts(failures, any_left=bool(done))
-    if collinear:
-        where = " from one model or more" if len(done) > 1 else ""
+    warn_collinear(list(collinear), several=len(done) > 1)
+    return [entry[2] for entry in sorted(done, key=lambda entry: entry[:2])]
+
+
+def warn_collinear(names: Sequence[str], several: bool = False) -> None:
+    if names:
+        where = " from one model or more" if several else ""
         warn(
             f"Dropped{where} as collinear with the fixed effects or with earlier regressors: "
-            f"{', '.join(collinear)}."
+            f"{', '.join(names)}."
         )
-    return [entry[2] for entry in sorted(done, key=lambda entry: entry[:2])]

@@ -138,7 +138,8 @@ def describe(
 ) -> Description:
     """A description with everything filled in that the setup knows."""
     plan, offsets = setup.data.plan, setup.data.plan.offsets(spec)
-    effects = zip(spec.effects, setup.sample.levels, strict=True)
+    nobs, sizes = setup.size
+    effects = zip(spec.effects, sizes, strict=True)
     return Description(
         estimator=estimator,
         method=method,
@@ -146,7 +147,7 @@ def describe(
         outcome=spec.outcome.name,
         rhs=spec.rhs,
         fixef=spec.fixef,
-        nobs=setup.sample.nobs,
+        nobs=nobs,
         coefficients=tuple(coefficients),
         references=tuple(c for b in blocks if b.layout is not None for c in b.layout.references),
         effects=tuple(

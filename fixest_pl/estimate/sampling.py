@@ -43,6 +43,11 @@ class Setup:
         return [self.data.plan.specs[model] for model in self.models]
 
     @property
+    def size(self) -> tuple[int, list[int]]:
+        """The number of observations, and each effect's levels."""
+        return self.sample.nobs, self.sample.levels
+
+    @property
     def dropped(self) -> dict[str, int]:
         reasons = {
             **self.left_out,
@@ -97,7 +102,7 @@ def set_up(data: Data, bounds: Bounds | None = None) -> list[Setup]:
     for models, complete, missing in _groups(data, cuts, by_outcome=bounds is not None):
         spec = plan.specs[models[0]]
         weighted = _weighted(data, complete)
-        samples = _samples(data, spec, weighted, bounds)
+        samples = sample_of(data, spec, weighted, bounds)
         for place, (part, sample) in enumerate(zip(cuts, samples, strict=True)):
             left_out = _left_out(data, part, complete[place], weighted[place])
             setup = Setup(data, sample, models, part, place, left_out)
@@ -185,7 +190,7 @@ def _weighted(data: Data, cuts: list[_engine.Rows]) -> list[_engine.Rows]:
     return _engine.keep_where(cuts, weights, "nonzero")
 
 
-def _samples(
+def sample_of(
     data: Data, spec: Specification, cuts: list[_engine.Rows], bounds: Bounds | None
 ) -> list[_engine.Sample]:
     plan = data.plan

@@ -46,6 +46,10 @@ class LazyFit:
     def augment(self) -> pl.LazyFrame:
         """The query's rows with `fitted` and `resid`, which are null on the rows dropped."""
         job, added = self._job, dict.fromkeys(("fitted", "resid"), pl.Float64)
+        if job.plan.options.partitioned:
+            from fixest_pl.partitioned import fitting
+
+            return fitting.augment(job.recipe.estimator, job.plan, self._query)
         if job.plan.multiple:
             own = pl.DataFrame(schema={**self._schema, **added})
             schema = fits.labelled(own, pl.DataFrame(schema=fits.SCHEMA)).schema
@@ -63,6 +67,9 @@ class LazyFit:
     def _frame(self, read: Callable[[Fit | Fits], pl.DataFrame], schema: Any) -> pl.LazyFrame:
         job = self._job
         schema = {**fits.SCHEMA, **schema} if job.plan.multiple else schema
+        if job.plan.options.partitioned:
+            # The fit streams the query itself, so Polars must not collect it first.
+            return _whole(pl.LazyFrame({"run": [0]}), lambda _: read(self.collect()), schema)
         inputs = self._query.select(map(column, job.plan.columns()))
         return _whole(inputs, lambda frame: read(job.fit(Eager(frame))), schema)
 

@@ -31,6 +31,11 @@ class Recipe(NamedTuple):
         plan = self.estimator.plan(make_plan(self.formula, self.options, schema), schema)
         asked = request(self.options.vcov, self.options.ssc, plan, schema)
         plan = plan._replace(numbers=plan.numbers + asked.numbers, keys=plan.keys + asked.keys)
+        if self.options.partitioned:
+            from fixest_pl.partitioned import budget, coverage
+
+            budget.read_limit(self.options.memory_limit)
+            coverage.check(self.estimator, plan, asked)
         return Job(self, plan, asked)
 
     def refit(self, text: str, options: Options, data: Any) -> Fit | Fits:
@@ -48,11 +53,18 @@ class Job(NamedTuple):
     request: Request
 
     def set_up(self, source: Source) -> list[Setup]:
+        if self.plan.options.partitioned:
+            raise FixestError(
+                "only_coef and prepared models cannot be used with memory_limit or executor. "
+                "Fit the model, and take its coef()."
+            )
         return set_up(Data(self.plan, source), self.recipe.estimator.bounds)
 
     def fit(self, source: Source) -> Fit | Fits:
         if self.plan.options.partitioned:
-            raise FixestError("memory_limit and executor are not available.")
+            from fixest_pl.partitioned import fitting
+
+            return fitting.fit(self.recipe, self.plan, self.request, source)
         return self.fit_setups(self.set_up(source))
 
     def fit_setups(self, setups: Sequence[Setup]) -> Fit | Fits:

@@ -54,7 +54,9 @@ def part(rows: Piece, layout: Layout, weights: str | None) -> _engine.partition.
     local = layout.lead is not None and not rows["heavy"]
     if local and layout.lead is not None:
         lead = layout.effects[layout.lead]
-        effects.append((lead.group.factor(rows), lead.intercept, [lent(rows[s]) for s in lead.slopes]))
+        effects.append(
+            (lead.group.factor(rows), lead.intercept, [lent(rows[s]) for s in lead.slopes])
+        )
     for component in layout.components():
         group = layout.effects[component.effect].group
         if group.is_global(rows):
@@ -123,7 +125,9 @@ def _apply(rows: Piece, layout: Layout, weights: str | None, x: Floats) -> Float
     return part(rows, layout, weights).apply(x)
 
 
-def _matrix(rows: Piece, layout: Layout, weights: str | None, most: float, method: str, *more: Any) -> _Capped:
+def _matrix(
+    rows: Piece, layout: Layout, weights: str | None, most: float, method: str, *more: Any
+) -> _Capped:
     from scipy.sparse import csr_array
 
     own, size = part(rows, layout, weights), layout.size
@@ -185,7 +189,9 @@ class Absorber:
             reduced.append(x)
             iterations = max(iterations, taken)
         solution = solution._replace(reduced=reduced)
-        within = _engine.partition.outline(self._outline, outline, centres, moments, weight, iterations)
+        within = _engine.partition.outline(
+            self._outline, outline, centres, moments, weight, iterations
+        )
         gram = sample.total("summing over the rows", _gram, solution)
         cross = partial(sample.total, "checking for collinearity", _cross, solution)
         tolerance = self._options.collin_tol

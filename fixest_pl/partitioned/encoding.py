@@ -18,7 +18,9 @@ Dictionaries = dict[Group, pl.DataFrame]
 """Each group's keys, a row for each global code."""
 
 
-def dictionaries(executor: Executor, gathered: Sequence[Handle], groups: Sequence[Group]) -> Dictionaries:
+def dictionaries(
+    executor: Executor, gathered: Sequence[Handle], groups: Sequence[Group]
+) -> Dictionaries:
     partitions = [[piece] for piece in gathered]
     return executor.run("encoding the identifiers", _distinct, partitions, groups, merge=_union)[1]
 

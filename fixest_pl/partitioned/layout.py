@@ -102,4 +102,6 @@ class Partitions(NamedTuple):
 
     def having(self, pieces: Sequence[Handle]) -> Partitions:
         """These partitions with one more piece each."""
-        return self._replace(pieces=[(new, *old) for new, old in zip(pieces, self.pieces, strict=True)])
+        return self._replace(
+            pieces=[(new, *old) for new, old in zip(pieces, self.pieces, strict=True)]
+        )

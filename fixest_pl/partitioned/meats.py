@@ -85,8 +85,12 @@ def clustered(
         sums = found["sums"].get(at, np.zeros((0, len(scores.basis))))
         meats.append((found["meats"].get(at, 0) + sums.T @ sums, census.levels[way]))
     if len(ways) == 2:
-        cells = sample.executor.gather(chunks, exchange.cuts(found["buckets"], capacity, share=False))
-        rest = sample.executor.run(_STAGE, _square_cells, [[own] for own in cells], len(scores.basis))[1]
+        cells = sample.executor.gather(
+            chunks, exchange.cuts(found["buckets"], capacity, share=False)
+        )
+        rest = sample.executor.run(
+            _STAGE, _square_cells, [[own] for own in cells], len(scores.basis)
+        )[1]
         meat, count = rest or (0, 0)
         meats.append((found["meats"].get(2, 0) + meat, found["cells"] + count))
     nested = {effect for (effect, _), own in found["owners"].items() if own.clusters is not None}
@@ -114,7 +118,9 @@ def _clustered(rows: Piece, layout: Layout, scores: Scores, ways: Sequence[Group
     else:
         found["meats"][2], found["cells"] = _engine.vcov.clustered(own, cells), cells.levels
     columns = {"cell": keys, **{f"sum {j}": column for j, column in enumerate(sums.T)}}
-    chunk, found["buckets"] = exchange.chunk(columns, exchange.bucket_of(pl.Series(keys).hash().to_numpy()))
+    chunk, found["buckets"] = exchange.chunk(
+        columns, exchange.bucket_of(pl.Series(keys).hash().to_numpy())
+    )
     return Made(chunk, found)
 
 

@@ -46,7 +46,9 @@ class Census(NamedTuple):
     """The levels that have rows, local and global."""
 
 
-def prune(sample: Partitions, removal: Removal, dropped: dict[str, int]) -> tuple[Partitions, Census]:
+def prune(
+    sample: Partitions, removal: Removal, dropped: dict[str, int]
+) -> tuple[Partitions, Census]:
     """Rows where a column "keep" is false go too; the caller has counted them in `dropped`."""
     layout, stage = sample.layout, "removing singletons"
     groups = {effect.group for effect in layout.effects if effect.intercept}
@@ -63,12 +65,20 @@ def prune(sample: Partitions, removal: Removal, dropped: dict[str, int]) -> tupl
     if not found["nobs"]:
         raise no_rows(dropped, {})
     sizes = found["sizes"].values()
-    sample = sample._replace(pieces=[p for p, size in zip(sample.pieces, sizes, strict=True) if size])
+    sample = sample._replace(
+        pieces=[p for p, size in zip(sample.pieces, sizes, strict=True) if size]
+    )
     if found["removed"][1:].any():
-        sample = sample._replace(pieces=[[p] for p in sample.make(stage, _compact, removal, doomed)[0]])
+        sample = sample._replace(
+            pieces=[[p] for p in sample.make(stage, _compact, removal, doomed)[0]]
+        )
     counts = {group: own[0] for group, own in found["support"].items()}
-    levels = {g: found["local"].get(g, 0) + np.count_nonzero(counts.get(g, 0)) for g in layout.levels}
-    return sample, Census(int(found["nobs"]), dropped, counts, {g: int(n) for g, n in levels.items()})
+    levels = {
+        g: found["local"].get(g, 0) + np.count_nonzero(counts.get(g, 0)) for g in layout.levels
+    }
+    return sample, Census(
+        int(found["nobs"]), dropped, counts, {g: int(n) for g, n in levels.items()}
+    )
 
 
 class _Rows:
@@ -87,7 +97,9 @@ class _Rows:
         if "keep" in rows:
             self.reasons[~rows["keep"]] = len(_REASONS) + 1
         for group in sorted(doomed, key=lambda group: not group.is_global(rows)):
-            reasons = doomed[group] if group.is_global(rows) else removal.doomed(self.support(group))
+            reasons = (
+                doomed[group] if group.is_global(rows) else removal.doomed(self.support(group))
+            )
             if reasons.any():
                 self.reasons = np.where(self.reasons, self.reasons, reasons.take(rows[group.name]))
 
@@ -120,5 +132,7 @@ def _survey(rows: Piece, layout: Layout, removal: Removal, doomed: _Doomed) -> d
 
 def _compact(rows: Piece, layout: Layout, removal: Removal, doomed: _Doomed) -> Made:
     keep, columns = _Rows(rows, layout, removal, doomed).reasons == 0, rows["columns"]
-    piece = {name: rows[name][keep] if name in columns else rows[name] for name in rows if name != "keep"}
+    piece = {
+        name: rows[name][keep] if name in columns else rows[name] for name in rows if name != "keep"
+    }
     return Made({**piece, "rows": int(keep.sum())}, None, hot_columns(layout))

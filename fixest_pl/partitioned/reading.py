@@ -105,7 +105,9 @@ def read(
 
     effects = plan.specs[0].effects
     levels = [sketch.distinct for sketch in found["sketches"]]
-    sizes = [count * (e.intercept + len(e.slopes)) for e, count in zip(effects, levels, strict=True)]
+    sizes = [
+        count * (e.intercept + len(e.slopes)) for e, count in zip(effects, levels, strict=True)
+    ]
     lead = int(np.argmax(sizes)) if effects else None
     counts = found["counts"].get(lead, 0)
     wrong = [index for index, guess in found["guesses"].items() if guess != lead]
@@ -157,5 +159,7 @@ def _guess(hashes: Sequence[NDArray[np.uint64]], sketches: Sequence[Sketch]) -> 
 
 def _sort_again(chunk: Piece, keys: Sequence[str]) -> Made:
     columns = {name: chunk[name] for name in chunk if name not in exchange.WHOLE}
-    piece, counts = exchange.chunk(columns, exchange.bucket_of(exchange.hashed(as_frame(columns, keys))))
+    piece, counts = exchange.chunk(
+        columns, exchange.bucket_of(exchange.hashed(as_frame(columns, keys)))
+    )
     return Made({**piece, "batch": chunk["batch"]} if "batch" in chunk else piece, counts)

@@ -90,9 +90,13 @@ class Spilled(Mapping[str, Any]):
 
     def _spill(self, value: Any) -> Any:
         if isinstance(value, pl.Series):
-            _, ends, content = value.rechunk().to_arrow(compat_level=pl.CompatLevel.oldest()).buffers()
+            _, ends, content = (
+                value.rechunk().to_arrow(compat_level=pl.CompatLevel.oldest()).buffers()
+            )
             offsets = np.frombuffer(ends, np.int64, len(value) + 1)
-            return _Text(self._file.write(offsets), self._file.write(np.frombuffer(content, np.uint8)))
+            return _Text(
+                self._file.write(offsets), self._file.write(np.frombuffer(content, np.uint8))
+            )
         return self._file.write(value) if isinstance(value, np.ndarray) else value
 
     def __getitem__(self, name: str) -> Any:
@@ -144,7 +148,11 @@ def stored(keys: pl.Series) -> Any:
         return keys.bin.encode("hex")
     if dtype.is_float():
         return keys.cast(pl.Float64).to_numpy() + 0.0  # -0.0 is 0.0
-    if dtype.is_temporal() or dtype == pl.Boolean or (dtype.is_integer() and "128" not in str(dtype)):
+    if (
+        dtype.is_temporal()
+        or dtype == pl.Boolean
+        or (dtype.is_integer() and "128" not in str(dtype))
+    ):
         return keys.to_physical().to_numpy()
     return keys.cast(pl.String)
 

@@ -8,11 +8,11 @@
 use std::sync::Arc;
 
 use crate::absorb::{Absorber, Lead, Moments, Settings, Source};
-use crate::design::Design;
+use crate::design::{Design, Term};
 use crate::factor::Factor;
 use crate::parallel::{self, BLOCK};
 use crate::sample::{Effect, Sample};
-use crate::within::Within;
+use crate::within::{Combination, Within};
 use crate::{Control, Lanes, Result};
 
 /// The absorber of a partition. If it `eliminates`, its first effect is the lead; otherwise its
@@ -103,4 +103,23 @@ pub fn complete(
         total_weight,
         iterations: 0,
     })
+}
+
+/// The fitted values of the regression of a design's last column, which has this `residual`. They
+/// are formed from the coefficients: a vast response less its residual would have few digits.
+pub fn fitted(within: &Within, residual: Combination, control: &Control) -> Result<Vec<f64>> {
+    let mut design = within.design.clone();
+    if let Some(response) = design.terms.last_mut() {
+        *response = Term::Stored(Arc::new(vec![0.0; within.len()]));
+    }
+    let without = Within {
+        design,
+        absorber: within.absorber.clone(),
+        shifts: within.shifts.clone(),
+        coefficients: within.coefficients.clone(),
+        spreads: Vec::new(),
+        ..*within
+    };
+    let opposite = residual.into_iter().map(|(column, multiple)| (column, -multiple)).collect();
+    Ok(without.columns(&[opposite], control)?.remove(0))
 }

@@ -2,6 +2,7 @@
 //! and the algebra on their sums. Panels cross as arrays whose last axis has four lanes.
 
 mod driver;
+mod likelihood;
 mod worker;
 
 use fixest_core::{LANES, Lanes};
@@ -27,5 +28,6 @@ fn rows<'py>(py: Python<'py>, lanes: &[Lanes]) -> PyResult<Table<'py>> {
 
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     worker::register(module)?;
+    likelihood::register(module)?;
     driver::register(module)
 }

@@ -1,0 +1,45 @@
+"""Refuses by name, before any row is read, what a partitioned fit does not do."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+from fixest_pl.errors import FixestError
+from fixest_pl.estimate.plan import Plan
+from fixest_pl.formula import is_rowwise, learns
+from fixest_pl.inference.specification import Request, effect_clusters
+
+
+def check(estimator: Any, plan: Plan, request: Request) -> None:
+    for what, remedy in _uncovered(estimator, plan, request):
+        raise FixestError(f"{what} cannot be used with memory_limit or executor. {remedy}")
+
+
+def _uncovered(estimator: Any, plan: Plan, request: Request) -> Iterator[tuple[str, str]]:
+    in_memory = "Fit in memory instead."
+    if estimator.name not in ("feols", "feglm", "fepois"):
+        yield estimator.name, "Use feols, feglm or fepois, or fit in memory."
+    if getattr(estimator, "free_theta", False):
+        yield "An estimated theta", "Fix theta, or fit in memory."
+    for option in ("start", "etastart", "mustart"):
+        if getattr(estimator, option, None) is not None:
+            yield option, "Leave it out."
+    if plan.split is not None:
+        yield "split or fsplit", "Filter the query, and fit each sample."
+    if plan.multiple:
+        yield "A formula of several models (c, sw, csw, mvsw)", "Fit them one by one."
+    if plan.options.solver == "lsmr":
+        yield 'solver="lsmr", which holds a number for each row,', "Use another solver."
+    if request.kind not in ("iid", "hetero", "cluster"):
+        yield f"vcov={request.kind!r}", 'Use "iid", "hetero" or clusters.'
+    if len(request.clusters or effect_clusters(request, plan.specs[0])) > 2:
+        yield "vcov with clusters in three ways or more", in_memory
+    if request.ssc.k_exact:
+        yield "ssc(k_exact=True)", in_memory
+    for term in plan.specs[0].terms:
+        if hasattr(term.coding, "att"):
+            yield f"{term.name}", "Write the cohort-by-period terms with i(), or fit in memory."
+    for variable in plan.variables():
+        if learns(variable) or not is_rowwise(variable):
+            yield f"{variable.name}, which depends on other rows,", "Make it a column in the query."

@@ -1,0 +1,124 @@
+"""A partitioned fit from start to end."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from typing import Any
+
+import polars as pl
+
+from fixest_pl.estimate.data import Source
+from fixest_pl.estimate.pipeline import warn_collinear
+from fixest_pl.estimate.plan import Plan
+from fixest_pl.inference import sandwich
+from fixest_pl.inference.sandwich import Variance
+from fixest_pl.inference.specification import Request, effect_clusters
+from fixest_pl.inputs import Lazy
+from fixest_pl.partitioned import meats, outputs
+from fixest_pl.partitioned.budget import Budget, read_limit
+from fixest_pl.partitioned.executors import Executor, Local
+from fixest_pl.partitioned.linear import Estimated, least_squares
+from fixest_pl.partitioned.preparation import Ways, encode, prepare
+from fixest_pl.results.fit import Fit
+from fixest_pl.results.kept import Kept
+
+
+def query_of(source: Source, plan: Plan | None = None) -> pl.LazyFrame:
+    """The source as a query: of a plan's columns at least, or of all."""
+    if isinstance(source, Lazy):
+        return source.query
+    return source.read(list(source.schema) if plan is None else plan.columns()).lazy()
+
+
+@contextmanager
+def _estimated(
+    estimator: Any, plan: Plan, query: pl.LazyFrame, ways: Ways, whole: bool
+) -> Iterator[Estimated]:
+    """The estimate, for as long as its partitions last."""
+    options = plan.options
+    with ExitStack() as stack:
+
+        def make_executor(budget: Budget) -> Executor:
+            if options.executor is None:
+                return stack.enter_context(closing(Local(options.spill_dir, budget.resident)))
+            from fixest_pl.partitioned.cluster import Cluster
+
+            return stack.enter_context(closing(Cluster(options.executor)))
+
+        arguments = make_executor, query, plan, ways, read_limit(options.memory_limit), whole
+        if estimator.likelihood:
+            from fixest_pl.partitioned.likelihood import maximum_likelihood
+
+            found = maximum_likelihood(estimator, encode(*arguments))
+        else:
+            found = least_squares(estimator, prepare(encode(*arguments), None))
+        warn_collinear(found.estimate.description.collinear)
+        yield found
+
+
+def _ways(plan: Plan, request: Request) -> Ways:
+    return request.clusters or effect_clusters(request, plan.specs[0])
+
+
+def fit(recipe: Any, plan: Plan, request: Request, source: Source) -> Fit:
+    ways = _ways(plan, request)
+    with _estimated(recipe.estimator, plan, query_of(source, plan), ways, whole=False) as found:
+        variance = _variance(found, request, ways)
+        kept = Kept(augment=lambda: augment(recipe.estimator, plan, query_of(source)))
+        kept.build = _predictor(found, {name: source.schema[name] for name in plan.columns()})
+    recipe = recipe._replace(options=recipe.options._replace(executor=None))
+    return Fit(found.estimate._replace(live=None), variance, request, recipe, kept)
+
+
+def _variance(found: Estimated, request: Request, ways: Ways) -> Variance:
+    estimate, ssc, encoded = found.estimate, request.ssc, found.prepared.encoded
+    if request.kind == "iid":
+        return sandwich.iid(estimate, ssc, sandwich.count(estimate, ssc))
+    if request.kind == "hetero":
+        meat = meats.heteroskedastic(found.sample, found.scores)
+        return sandwich.heteroskedastic(estimate, ssc, sandwich.count(estimate, ssc), meat)
+    capacity = encoded.budget.rows(len(estimate.coef))
+    own, nested = meats.clustered(
+        found.sample, found.prepared.census, found.scores, encoded.ways, capacity
+    )
+    names = ["^".join(key.name for key in way) for way in ways]
+    return sandwich.clustered(estimate, ssc, sandwich.count(estimate, ssc, nested), names, own)
+
+
+def _predictor(found: Estimated, schema: dict[str, pl.DataType]) -> Callable[[], Any]:
+    from fixest_pl.results.predictor import from_tables
+
+    prepared, estimate = found.prepared, found.estimate._replace(live=None)
+    plan, blocks = prepared.encoded.plan, found.estimate.rows("fixef()").blocks
+    tables = outputs.effect_tables(
+        found.sample,
+        prepared.census,
+        found.fitted,
+        prepared.bases,
+        estimate.spec,
+        prepared.encoded.names,
+    )
+    return lambda: from_tables(estimate, plan, {}, schema, blocks, tables())
+
+
+def augment(estimator: Any, plan: Plan, query: pl.LazyFrame) -> pl.LazyFrame:
+    """The query's rows with `fitted` and `resid`. The fit runs when the frame does."""
+    from polars.io.plugins import register_io_source
+
+    def stream(
+        columns: list[str] | None, predicate: pl.Expr | None, rows: int | None, _: int | None
+    ) -> Iterator[pl.DataFrame]:
+        with _estimated(estimator, plan, query, (), whole=True) as found:
+            for batch in outputs.augmented(
+                found.sample, found.fitted, found.prepared.encoded.chunks
+            ):
+                if rows is not None:
+                    batch, rows = batch.head(rows), rows - batch.height
+                batch = batch if predicate is None else batch.filter(predicate)
+                yield batch if columns is None else batch[:, columns]
+                if rows is not None and rows <= 0:
+                    return
+
+    schema = {**query.collect_schema(), "fitted": pl.Float64, "resid": pl.Float64}
+    return register_io_source(stream, schema=schema)  # type: ignore[arg-type]

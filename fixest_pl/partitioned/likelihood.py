@@ -1,0 +1,219 @@
+"""Generalised linear models over partitions. The engine's IRLS loop makes every decision; this is
+the model that it steps, whose η, working weights and residuals are pieces like any other."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fixest_pl import _engine
+from fixest_pl.errors import ConvergenceError
+from fixest_pl.estimate.design import Design
+from fixest_pl.estimate.plan import Plan
+from fixest_pl.estimate.record import Floats
+from fixest_pl.likelihood import estimator as in_memory
+from fixest_pl.likelihood.estimator import Likelihood
+from fixest_pl.likelihood.task import Task
+from fixest_pl.partitioned.absorb import Solution, Term
+from fixest_pl.partitioned.executors import Handle, Made
+from fixest_pl.partitioned.layout import Layout, Partitions
+from fixest_pl.partitioned.linear import Estimated
+from fixest_pl.partitioned.meats import Scores
+from fixest_pl.partitioned.outputs import Fitted
+from fixest_pl.partitioned.preparation import Encoded, Prepared, prepare
+from fixest_pl.partitioned.storage import Piece
+
+_STAGE = "maximising the likelihood"
+_MOVING = 1e-3
+"""A row at a bound whose η changes by more than this in a converged step is separated."""
+
+
+class _Model(NamedTuple):
+    """What a step needs to know of the model; unlike the engine's `Method`, it pickles."""
+
+    estimator: Likelihood
+    plan: Plan
+    outcome: str
+    offsets: Sequence[str]
+
+    @property
+    def method(self) -> Any:
+        return self.estimator.method(self.plan)
+
+    def offset(self, rows: Piece) -> Any:
+        return sum(rows[name] for name in self.offsets)
+
+
+def _prior(rows: Piece, layout: Layout) -> Floats | None:
+    return None if layout.weights is None else rows[layout.weights]
+
+
+def _outcomes(rows: Piece, layout: Layout, model: _Model) -> Floats:
+    """The least and the greatest outcome, their sum, and their number."""
+    y = rows[model.outcome]
+    usable = y if model.estimator.family.link in ("identity", "inverse") else np.abs(y)
+    return np.array([-y.min(initial=np.inf), y.max(initial=-np.inf), usable.sum(), len(y)])
+
+
+def _two_maxima_first(a: Floats, b: Floats) -> Floats:
+    return np.concatenate([np.maximum(a[:2], b[:2]), a[2:] + b[2:]])
+
+
+def _start(rows: Piece, layout: Layout, model: _Model, mean: float) -> Made:
+    return Made({"eta": _engine.partition.first_eta(model.method, rows[model.outcome], mean)})
+
+
+def _try_step(rows: Piece, layout: Layout, model: _Model, fraction: float, newton: bool) -> Made:
+    eta = rows["eta"] + fraction * rows["delta"] if fraction else rows["eta"]
+    w, u, point = _engine.partition.work(
+        model.method, newton, rows[model.outcome], eta, _prior(rows, layout)
+    )
+    return Made({"eta": eta, "working": w, "u": u}, np.array(point))
+
+
+def _whole_response(rows: Piece, layout: Layout, model: _Model) -> Made:
+    return Made({"response": rows["u"] + rows["eta"] - model.offset(rows)})
+
+
+def _step(
+    rows: Piece, layout: Layout, model: _Model, solution: Solution, residual: Any, feasible: bool
+) -> Made:
+    delta = _engine.partition.fitted(solution.within(rows, layout), residual)
+    if not feasible:
+        delta += model.offset(rows) - rows["eta"]
+    measures = _engine.partition.measure(
+        model.method, rows[model.outcome], rows["working"], rows["u"], delta
+    )
+    return Made({"delta": delta}, np.roll(measures, 2))
+
+
+def _settled(rows: Piece, layout: Layout, model: _Model) -> Made:
+    y, bounds = rows[model.outcome], model.estimator.bounds or (-np.inf, np.inf)
+    keep = (np.abs(rows["delta"]) <= _MOVING) | ((y > bounds[0]) & (y < bounds[1]))
+    return Made({"keep": keep}, len(keep) - np.count_nonzero(keep))
+
+
+def _summary(rows: Piece, layout: Layout, model: _Model) -> Floats:
+    y, prior = rows[model.outcome], _prior(rows, layout)
+    return np.array(
+        _engine.partition.summarise(model.method, layout.frequency, y, rows["eta"], prior)
+    )
+
+
+class State:
+    def __init__(self, model: _Model, prepared: Prepared, mean: float) -> None:
+        self.model, self.prepared = model, prepared
+        self.design = Design(prepared.outline)
+        self.design.columns(model.plan.specs[0].terms)
+        self.terms, self.absorber = prepared.terms(self.design), prepared.absorber()
+        self.point: Sequence[Handle] = prepared.sample.make(_STAGE, _start, model, mean)[0]
+        self.tried: Sequence[Handle] = ()
+        self.delta: Sequence[Handle] = ()
+        self.starts: Sequence[Floats] = ()
+        self.change: dict[int, float] = {}
+        """The last step of each column's coefficient, in units of the column's spread."""
+
+    @property
+    def sample(self) -> Partitions:
+        sample = self.prepared.sample.having(self.point)
+        return sample.having(self.delta) if self.delta else sample
+
+    def regress(self, whole: bool, tolerance: float) -> tuple[Solution, _engine.Triangle, Any]:
+        """Regresses the working residuals or, with `whole`, the working response."""
+        sample, width = self.sample, self.design.width
+        if whole:
+            sample = sample.having(sample.make(_STAGE, _whole_response, self.model)[0])
+        terms = [*self.terms, Term("response" if whole else "u")]
+        outline = [*self.design.terms, _engine.Term.stored(np.zeros(0))]
+        request = range(width + 1), width
+        solution, triangle = self.absorber.triangle(
+            sample, terms, outline, request, "working", tolerance, self.starts
+        )
+        self.starts, self.last = copy.deepcopy(solution.reduced), sample
+        self.starts[-1][:, width % 4] = 0
+        kept = [column for column in range(width) if triangle.independent[column]]
+        try:
+            found = triangle.regress(width, kept, width, 1.0)
+        except _engine.UnidentifiedError:
+            raise ConvergenceError(
+                "The working weights have underflowed. Rescale the data."
+            ) from None
+        return solution, triangle, found
+
+    def solve(self, tolerance: float, feasible: bool) -> list[float]:
+        solution, triangle, found = self.regress(not feasible, tolerance)
+        if not feasible:
+            self.spreads = [
+                (triangle.squares(j)[1] / triangle.within.total_weight) ** 0.5
+                for j in range(self.design.width)
+            ]
+        residual = found[4].residual
+        self.change = {j: b * self.spreads[j] for j, b in residual if j < self.design.width}
+        arguments = self.model, solution, residual, feasible
+        self.delta, measures = self.last.make(_STAGE, _step, *arguments, merge=_two_maxima_first)
+        return np.roll(measures, 2).tolist()
+
+    def try_step(self, fraction: float, newton: bool) -> list[float]:
+        self.tried, point = self.sample.make(_STAGE, _try_step, self.model, fraction, newton)
+        return point.tolist()
+
+    def accept(self) -> None:
+        self.point, self.tried = self.tried, ()
+
+
+class _Result(NamedTuple):
+    """Stands for the engine's `Fitted`."""
+
+    found: Any
+    triangle: _engine.Triangle
+    summed: dict[str, float]
+    theta: float | None
+    iterations: int
+    converged: bool
+    diverging: list[int]
+
+    def parts(self) -> Any:
+        return *self.found[:3], self.found[4], self.triangle
+
+    def sums(self) -> dict[str, float]:
+        return self.summed
+
+
+def maximum_likelihood(estimator: Likelihood, encoded: Encoded) -> Estimated:
+    plan, numbers = encoded.plan, encoded.names.columns.numbers
+    spec, notes = plan.specs[0], in_memory.Notes()
+    bare = plan._replace(options=plan.options._replace(executor=None, vcov=None))
+    model = _Model(estimator, bare, numbers[spec.outcome], [numbers[v] for v in plan.offsets(spec)])
+    least, most, total, count = encoded.sample.total(
+        _STAGE, _outcomes, model, merge=_two_maxima_first
+    )
+    estimator.check_range(spec.outcome.name, -least, most)
+    while True:
+        prepared = prepare(encoded, estimator.bounds)
+        state, task = State(model, prepared, total / count), Task.of(prepared.outline, spec)
+        converged, drifting, solves = _engine.partition.iterate(state, model.method)
+        diverging = [j for j, change in state.change.items() if drifting and abs(change) > _MOVING]
+        if not (converged and drifting and estimator.drops_separated(plan)):
+            break
+        masks, separated = state.sample.make(_STAGE, _settled, model)
+        if not separated:
+            break
+        in_memory.note_separated(notes, task, diverging)
+        dropped = dict(prepared.census.dropped)
+        dropped["separation"] = dropped.get("separation", 0) + separated
+        encoded = encoded._replace(sample=prepared.encoded.sample.having(masks), left_out=dropped)
+
+    state.try_step(float(converged), newton=False)
+    state.accept()
+    solution, triangle, found = state.regress(True, prepared.tolerance)
+    sums = _engine.partition.sums(model.method, state.sample.total(_STAGE, _summary, model))
+    result: Any = _Result(
+        found, triangle, sums, estimator.family.theta, solves, converged, diverging
+    )
+    estimate = estimator.finish(task, result, model.method, notes)
+    in_memory.announce(notes)
+    fitted = Fitted(solution, found[4].residual, model.outcome, estimate.family)
+    return Estimated(estimate, prepared, state.last, Scores(solution, found[4].basis, "u"), fitted)

@@ -1,0 +1,80 @@
+"""A sample without rows that stands for the partitioned one, so that the ordinary code lays out
+its terms, names its coefficients and describes the fit."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from fixest_pl import _engine
+from fixest_pl.estimate.data import Data
+from fixest_pl.estimate.design import Block, Design
+from fixest_pl.estimate.plan import Plan
+from fixest_pl.estimate.sampling import Setup, sample_of
+from fixest_pl.estimate.split import Part
+from fixest_pl.formula import Variable
+from fixest_pl.inputs import Eager
+from fixest_pl.partitioned import exchange
+from fixest_pl.partitioned.absorb import Term
+from fixest_pl.partitioned.encoding import Dictionaries
+from fixest_pl.partitioned.layout import Group, Layout
+from fixest_pl.partitioned.pruning import Census
+from fixest_pl.partitioned.reading import Columns
+from fixest_pl.partitioned.storage import restored
+
+
+class Names(NamedTuple):
+    """Translates between a plan's variables and what partitions hold."""
+
+    columns: Columns
+    dtypes: dict[str, pl.DataType]
+    tables: Dictionaries
+
+    def keys(self, variables: tuple[Variable, ...], stored: pl.DataFrame) -> list[pl.Series]:
+        """Stored keys in the variables' own types."""
+        return [
+            restored(stored[self.columns.keys[v]], self.dtypes[v.name]).alias(v.name)
+            for v in variables
+        ]
+
+    def cells(self, variables: tuple[Variable, ...]) -> Group:
+        return Group(self.columns.named(variables), local=False)
+
+    def terms(self, design: Design, census: Census) -> list[Term]:
+        """A design's terms as partitions form them."""
+        numbers, found = self.columns.numbers, []
+        for content in design.contents:
+            if not isinstance(content, Block):
+                found.append(Term(numbers[content[0]], [numbers[own] for own in content[1:]]))
+                continue
+            term = Term(None if content.term.value is None else numbers[content.term.value])
+            if content.layout is not None:
+                group = self.cells(content.term.factors)
+                column = np.full(len(census.counts[group]), -1, np.int32)
+                column[census.counts[group] > 0] = content.layout.column
+                term = term._replace(cells=group, column=column, width=len(content.coefficients))
+            found.append(term)
+        return found
+
+
+class Outline(Setup):
+    def __init__(self, plan: Plan, names: Names, layout: Layout, census: Census) -> None:
+        spec, rows = plan.specs[0], _engine.Rows(0)
+        empty = {name: pl.Series(name, [], dtype) for name, dtype in names.dtypes.items()}
+        data = Data(plan, Eager(pl.DataFrame()), empty)
+        [sample] = sample_of(data, spec, [rows], None)
+        super().__init__(data, sample, [0], Part(rows, None), 0, census.dropped)
+        self._size = census.nobs, [census.levels[effect.group] for effect in layout.effects]
+        for term in (*spec.terms, *spec.endogenous, *spec.instruments):
+            if term.coding is not None:
+                group = names.cells(term.factors)
+                present = names.tables[group].filter(census.counts[group] > 0)
+                cells = names.keys(term.factors, present)
+                self.cache[term] = cells, term.coding.layout(cells)
+                self.cache[term.factors] = exchange.factor(np.zeros(0, np.uint32), present.height)
+
+    @property
+    def size(self) -> tuple[int, list[int]]:
+        return self._size

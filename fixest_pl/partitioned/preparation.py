@@ -1,0 +1,130 @@
+"""Takes a query to a sample in partitions: read, dealt, encoded, pruned and centred."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from fixest_pl.estimate.design import Design
+from fixest_pl.estimate.plan import Plan
+from fixest_pl.estimate.sampling import Bounds, absorb
+from fixest_pl.formula import Variable
+from fixest_pl.partitioned import encoding, exchange, reading
+from fixest_pl.partitioned.absorb import Absorber, Term
+from fixest_pl.partitioned.budget import Budget
+from fixest_pl.partitioned.executors import Executor, Handle
+from fixest_pl.partitioned.layout import Effect, Group, Layout, Partitions
+from fixest_pl.partitioned.outline import Names, Outline
+from fixest_pl.partitioned.pruning import Census, Removal, prune
+from fixest_pl.partitioned.slopes import Basis, orthogonalise
+
+Ways = Sequence[tuple[Variable, ...]]
+
+_FEWEST_IN_BATCH = 1 << 14
+_QUICK_ROWS = 1 << 20
+"""With more rows, the budget is checked on estimates before the levels are counted."""
+
+
+class Encoded(NamedTuple):
+    """The usable rows, before any group is removed."""
+
+    plan: Plan
+    budget: Budget
+    sample: Partitions
+    names: Names
+    ways: list[Group]
+    left_out: dict[str, int]
+    chunks: Sequence[Handle]
+    """The batches as they came, if they were kept."""
+
+
+class Prepared(NamedTuple):
+    encoded: Encoded
+    sample: Partitions
+    """The pruned sample of `encoded`, with its slopes centred."""
+    census: Census
+    bases: dict[int, Basis]
+    outline: Outline
+
+    @property
+    def outcome(self) -> str:
+        return self.encoded.names.columns.numbers[self.encoded.plan.specs[0].outcome]
+
+    @property
+    def tolerance(self) -> float:
+        return self.encoded.plan.options.fixef_tol
+
+    def terms(self, design: Design) -> list[Term]:
+        layout = self.sample.layout
+        clusters = sum(layout.levels[way] for way in self.encoded.ways)
+        self.encoded.budget.check(layout.size, clusters, design.width)
+        return self.encoded.names.terms(design, self.census)
+
+    def absorber(self) -> Absorber:
+        own = self.encoded
+        return Absorber(own.plan.options, absorb([self.outline])[0], own.budget.limit)
+
+
+def encode(
+    make_executor: Callable[[Budget], Executor],
+    query: pl.LazyFrame,
+    plan: Plan,
+    ways: Ways,
+    limit: float,
+    whole: bool,
+) -> Encoded:
+    spec, columns = plan.specs[0], reading.Columns.of(plan)
+    width = len(columns.numbers) + len(columns.keys) + whole * (1 + len(query.collect_schema()))
+    budget = Budget(limit, width, plan.options.executor is not None)
+    executor = make_executor(budget)
+    read = reading.read(executor, query, plan, columns, max(budget.rows(), _FEWEST_IN_BATCH), whole)
+
+    lead_keys = None if read.lead is None else set(spec.effects[read.lead].keys)
+    effects = tuple(
+        Effect(
+            Group(columns.named(e.keys), at == read.lead),
+            e.intercept,
+            tuple(columns.numbers[s] for s in e.slopes),
+        )
+        for at, e in enumerate(spec.effects)
+    )
+    clusters = [
+        Group(columns.named(way), bool(lead_keys and lead_keys <= set(way))) for way in ways
+    ]
+    terms = (*spec.terms, *spec.endogenous, *spec.instruments)
+    cells = [Group(columns.named(term.factors), False) for term in terms if term.factors]
+    groups = list(dict.fromkeys([*(effect.group for effect in effects), *clusters, *cells]))
+
+    # Indicators can be many; the lead has a coefficient for each at each of its levels.
+    capacity = budget.rows(len(terms) + 32 * len(cells))
+    if read.counts.sum() > _QUICK_ROWS:
+        heavy = float(np.mean(read.counts[read.counts > 0] > capacity))
+        levels = sum(n * (heavy if at == read.lead else 1) for at, n in enumerate(read.levels))
+        if levels > _QUICK_ROWS or capacity < _FEWEST_IN_BATCH / 16:
+            budget.check(int(1.2 * levels), 0, len(terms) + 1)
+    gathered = executor.gather(read.chunks, exchange.cuts(read.counts, capacity))
+    tables = encoding.dictionaries(executor, gathered, groups)
+    counts = {group: tables[group].height if group in tables else 0 for group in groups}
+    weights = None if plan.weights is None else columns.numbers[plan.weights]
+    layout = Layout(effects, read.lead, counts, weights, plan.options.frequency)
+    numbers = [*columns.numbers.values(), *["row"] * whole]
+    sample = Partitions(executor, layout, [[own] for own in gathered])
+    pieces = sample.make("encoding the identifiers", encoding.encode, tables, numbers)[0]
+    sample = sample._replace(pieces=[[piece] for piece in pieces])
+    names = Names(columns, read.dtypes, tables)
+    return Encoded(
+        plan, budget, sample, names, clusters, read.left_out, read.chunks if whole else ()
+    )
+
+
+def prepare(encoded: Encoded, bounds: Bounds | None) -> Prepared:
+    plan, options = encoded.plan, encoded.plan.options
+    outcome = encoded.names.columns.numbers[plan.specs[0].outcome]
+    removal = Removal(options.drops_singletons, outcome, bounds if options.drops_infinite else None)
+    pruned, census = prune(encoded.sample, removal, encoded.left_out)
+    sample, bases = orthogonalise(pruned)
+    outline = Outline(plan, encoded.names, sample.layout, census)
+    return Prepared(encoded._replace(sample=pruned), sample, census, bases, outline)

@@ -1,0 +1,103 @@
+"""Data and models on which partitioned fits must agree with those in memory."""
+
+import warnings
+
+import numpy as np
+import polars as pl
+import pytest
+from polars.testing import assert_frame_equal
+
+import fixest_pl as fx
+
+
+def make_data(n=6000, seed=3):
+    rng = np.random.default_rng(seed)
+    worker, firm, year = (
+        rng.integers(n // 5, size=n),
+        rng.zipf(1.5, size=n) % 150,
+        rng.integers(6, size=n),
+    )
+    x1, x2, z, u = rng.normal(size=(4, n))
+    index = 0.4 * x1 - 0.2 * x2 + np.sin(firm) / 2 + np.cos(worker) / 2
+    frame = pl.DataFrame(
+        {
+            "worker": worker,
+            "firm": firm,
+            "year": 2010 + year,
+            "giant": np.where(rng.random(n) < 0.5, -1, worker),
+            "town": rng.integers(40, size=n),
+            "x1": x1,
+            "x2": np.where(rng.random(n) < 0.03, np.nan, x2),
+            "z": z,
+            "d": z + u / 2 + rng.normal(size=n),
+            "w": rng.uniform(size=n) * (rng.random(n) > 0.02),
+            "copies": rng.integers(1, 4, size=n),
+            "y": index + u,
+            "count": rng.poisson(np.exp(index)),
+            "hit": rng.random(n) < 1 / (1 + np.exp(-index)),
+        }
+    )
+    return frame.with_columns(
+        name=pl.format("a worker called {}", "worker"),
+        kind=pl.format("k{}", pl.col("town") % 4).cast(pl.Categorical),
+        day=pl.date("year", 1, 1),
+        state=pl.col("firm") // 10,
+        rare=(pl.col("count") == 0) & (pl.col("z") > 1.5),
+    )
+
+
+MODELS = {
+    "no effects": ("feols", "y ~ x1 + x2 + kind", {"vcov": "hetero"}),
+    "one effect": ("feols", "y ~ x1 + x2 | worker", {"vcov": "~worker"}),
+    "three effects": ("feols", "y ~ x1 + x2 | year + worker + firm", {}),
+    "other cluster": ("feols", "y ~ x1 | name + firm + day", {"vcov": "~state", "weights": "w"}),
+    "two ways": ("feols", "y ~ x1 | worker + firm", {"vcov": "twoway", "subset": "~year > 2010"}),
+    "two other ways": ("feols", "y ~ x1 | worker + year", {"vcov": "~town + firm", "offset": "z"}),
+    "copies": (
+        "feols",
+        "y ~ x1 | worker + firm",
+        {"vcov": "hetero", "weights": "copies", "weights_type": "frequency"},
+    ),
+    "slopes": ("feols", "y ~ x1 | worker[z] + town[year, x2] + kind[[d]]", {"vcov": "~town"}),
+    "indicators": (
+        "feols",
+        "y ~ i(year, ref = 2012) + i(town, x1) | worker + kind^state",
+        {"vcov": "~firm"},
+    ),
+    "collinear": ("feols", "y ~ x1 + year + I(year^2) + state | worker + firm", {}),
+    "instruments": ("feols", "y ~ x1 | worker + firm | d ~ z + x2", {"vcov": "~firm"}),
+    "giant group": ("feols", "y ~ x1 | giant[z] + firm", {"vcov": "~giant + town"}),
+    "few levels": ("feols", "y ~ x1 | year + kind", {"vcov": "cluster"}),
+    "poisson": ("fepois", "count ~ x1 + x2 | worker + firm", {"vcov": "~firm", "offset": "~z / 9"}),
+    "separation": ("fepois", "count ~ x1 + rare | firm + year", {"vcov": "hetero"}),
+    "logit": ("feglm", "hit ~ x1 | giant + year", {"family": "logit", "weights": "w"}),
+    "probit": ("feglm", "hit ~ x1 + i(year) | town", {"family": "probit", "vcov": "~town + firm"}),
+    "gamma": ("feglm", "exp(y) ~ x1 | town[z]", {"family": "gamma_log"}),
+}
+
+
+def fit(frame, case, **more):
+    estimator, formula, options = MODELS[case]
+    if options.get("family") == "gamma_log":
+        options = {**options, "family": fx.family("gamma", link="log")}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", fx.FixestWarning)
+        result = getattr(fx, estimator)(formula, frame, **options, **more)
+    return result, sorted(str(w.message) for w in caught if w.category is fx.FixestWarning)
+
+
+def assert_same(got, want):
+    (got, got_warnings), (want, want_warnings) = got, want
+    assert got_warnings == want_warnings
+    assert (got.nobs, got._info.effects) == (want.nobs, want._info.effects)
+    assert sum(got._info.dropped.values()) == sum(want._info.dropped.values())
+    assert list(got.coef()) == list(want.coef())
+    for term, error in want.se().items():
+        assert got.coef()[term] == pytest.approx(want.coef()[term], rel=1e-9, abs=1e-9 * error)
+        assert got.se()[term] == pytest.approx(error, rel=1e-9)
+    assert got.deviance() == pytest.approx(want.deviance(), rel=1e-9)
+
+
+def assert_same_effects(got, want):
+    for name, table in want.fixef().items():
+        assert_frame_equal(got.fixef()[name], table, abs_tol=1e-7)
