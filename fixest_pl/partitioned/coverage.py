@@ -22,6 +22,8 @@ def _uncovered(estimator: Any, plan: Plan, request: Request) -> Iterator[tuple[s
         yield estimator.name, "Use feols, feglm or fepois, or fit in memory."
     if getattr(estimator, "free_theta", False):
         yield "An estimated theta", "Fix theta, or fit in memory."
+    if getattr(estimator, "bias_lags", None) is not None:
+        yield "The bias correction", in_memory
     for option in ("start", "etastart", "mustart"):
         if getattr(estimator, option, None) is not None:
             yield option, "Leave it out."

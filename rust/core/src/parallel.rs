@@ -5,6 +5,7 @@
 //! fits stay on their own thread and the global pool, which does not survive a fork, is never used.
 
 use std::ops::Range;
+use std::sync::{Mutex, PoisonError};
 
 use rayon::prelude::*;
 
@@ -26,11 +27,21 @@ pub fn map<I: Send, T: Send>(
     items: impl IntoIterator<Item = I>,
     f: impl Fn(I) -> T + Sync,
 ) -> Vec<T> {
-    let items: Vec<I> = items.into_iter().collect();
-    if items.len() < 2 || threads() == 1 {
-        return items.into_iter().map(f).collect();
+    let slots: Vec<_> = items.into_iter().map(|item| Mutex::new((Some(item), None))).collect();
+    each(slots.len(), &|index| {
+        let mut slot = slots[index].lock().unwrap_or_else(PoisonError::into_inner);
+        slot.1 = slot.0.take().map(&f);
+    });
+    slots.into_iter().filter_map(|slot| slot.into_inner().ok()?.1).collect()
+}
+
+/// Not generic: rayon's machinery, compiled anew for every closure, would double the build time.
+fn each(count: usize, task: &(dyn Fn(usize) + Sync)) {
+    if count < 2 || threads() == 1 {
+        (0..count).for_each(task);
+    } else {
+        (0..count).into_par_iter().with_max_len(1).for_each(task);
     }
-    items.into_par_iter().map(&f).collect()
 }
 
 /// Like `map`, failing with the first error in the items' order.
