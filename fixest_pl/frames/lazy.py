@@ -45,7 +45,9 @@ class LazyFit:
 
     def augment(self) -> pl.LazyFrame:
         """The query's rows with `fitted` and `resid`, which are null on the rows dropped."""
-        job, added = self._job, dict.fromkeys(("fitted", "resid"), pl.Float64)
+        recipe = self._job.recipe
+        job = recipe._replace(options=recipe.options._replace(lean=False)).bind(self._schema)
+        added = dict.fromkeys(("fitted", "resid"), pl.Float64)
         if job.plan.options.partitioned:
             from fixest_pl.partitioned import fitting
 

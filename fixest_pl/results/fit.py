@@ -82,6 +82,8 @@ class Fit(MakeTables):
         return self._kept.shares
 
     def _predictor(self, purpose: str) -> Predictor:
+        if self._kept.predictor is None and self._kept.build is not None:
+            self._kept.predictor = self._kept.build()
         if self._kept.predictor is None:
             from fixest_pl.results.recovery import recover
 
@@ -140,8 +142,13 @@ class Fit(MakeTables):
         schema = statistics.glance_schema(self._info.likelihood)
         return pl.DataFrame([statistics.glance(self)], schema=schema)
 
-    def augment(self) -> pl.DataFrame:
-        """The data with `fitted` and `resid`, which are null on the rows that were dropped."""
+    def augment(self) -> Any:
+        """The data with `fitted` and `resid`, which are null on the rows that were dropped.
+
+        A partitioned fit gives a LazyFrame, which fits again when it runs.
+        """
+        if self._kept.augment is not None:
+            return self._kept.augment()
         data = self._live("augment()").setup.data
         names = list(data.source.schema)
         whole = data.source.extend(data.frame, names)[:, names]

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import contextlib
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 from fixest_pl.errors import FixestError
@@ -11,6 +12,8 @@ from fixest_pl.estimate.record import Estimate, Floats
 from fixest_pl.inference import statistics
 
 if TYPE_CHECKING:
+    import polars as pl
+
     from fixest_pl.results.fit import Fit
     from fixest_pl.results.predictor import Predictor
 
@@ -25,12 +28,16 @@ class Kept:
     """For each coefficient, the rows in which its column is not zero, and then their weight."""
     statistics: dict[str, Any] = field(default_factory=dict)
     """The fit statistics that need rows, by name."""
+    build: Callable[[], Predictor] | None = None
+    """Makes the predictor of a partitioned fit, whose largest effect is not in memory until then."""
+    augment: Callable[[], pl.LazyFrame] | None = None
+    """The augmented query of a partitioned fit."""
 
     def for_other_variance(self, same_count: bool) -> Kept:
         """`same_count` is whether the parameters are counted as before."""
         valid = ("cor2", *_CLASSICAL * same_count)
         lasting = {name: own for name, own in self.statistics.items() if name in valid}
-        return Kept(self.predictor, self.shares, lasting)
+        return replace(self, statistics=lasting)
 
 
 def keep(fit: Fit, thorough: bool) -> tuple[Estimate, Kept]:
@@ -40,7 +47,9 @@ def keep(fit: Fit, thorough: bool) -> tuple[Estimate, Kept]:
     """
     estimate, info = fit._estimate, fit._info
     if estimate.live is None:
-        return estimate, fit._kept
+        if fit._kept.build is not None:
+            fit._predictor("predict()")
+        return estimate, replace(fit._kept, build=None, augment=None)
     sums, found = dict(estimate.sums), {}
     for name in ("cor2", *(_CLASSICAL + _ROBUST) * (info.stage > 0)):
         with contextlib.suppress(FixestError):  # not every model or variance has every statistic

@@ -71,32 +71,41 @@ pub fn run<T: Send>(
     work: usize,
     job: impl FnOnce(&Control) -> fixest_core::Result<T> + Send,
 ) -> PyResult<T> {
-    let control = Control::default();
-    let guarded = || catch_unwind(AssertUnwindSafe(|| job(&control)));
-    let outcome = if work < SMALL {
+    let (mut job, mut outcome) = (Some(job), Err(Error::Interrupted));
+    watched(py, work, &mut |control| {
+        if let Some(job) = job.take() {
+            outcome = job(control);
+        }
+    })?;
+    outcome.map_err(raise)
+}
+
+/// The part of `run` that is not generic, and so is compiled once.
+fn watched(py: Python<'_>, work: usize, job: &mut (dyn FnMut(&Control) + Send)) -> PyResult<()> {
+    let control = &Control::default();
+    let mut guarded = move || catch_unwind(AssertUnwindSafe(|| job(control))).is_ok();
+    let finished = if work < SMALL {
         py.detach(guarded)
     } else {
         let (pool, mut watch) = (pool(py)?, Watch::default());
-        let (sender, receiver) = channel();
-        let (control, watching) = (&control, &mut watch);
-        let outcome = py.detach(move || {
+        let ((sender, receiver), watching) = (channel(), &mut watch);
+        let finished = py.detach(move || {
             pool.in_place_scope(|scope| {
-                scope.spawn(move |_| drop(sender.send(guarded())));
+                scope.spawn(move |_| sender.send(guarded()).unwrap_or(()));
                 let started = Instant::now();
                 loop {
                     match receiver.recv_timeout(POLL) {
-                        Ok(outcome) => return outcome,
                         Err(RecvTimeoutError::Timeout) => watching.poll(control, started.elapsed()),
-                        Err(RecvTimeoutError::Disconnected) => return Ok(Err(Error::Interrupted)),
+                        outcome => return outcome.unwrap_or(false),
                     }
                 }
             })
         });
         watch.finish(py)?;
-        outcome
+        finished
     };
     let bug = "fixest_pl hit an internal error. Please report it, with the call that caused it.";
-    outcome.map_err(|_| FixestError::new_err(bug))?.map_err(raise)
+    if finished { Ok(()) } else { Err(FixestError::new_err(bug)) }
 }
 
 /// Carries a Python exception out through the core, which knows only that it was interrupted.

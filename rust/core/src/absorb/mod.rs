@@ -48,11 +48,17 @@ pub struct Moments {
 }
 
 impl Moments {
+    /// A sandwich multiplies two sums of squares, and the product must stay in range.
     pub fn check(&self) -> Result<()> {
-        if self.squares.sum().is_finite() {
-            return Ok(());
+        for (sum, squares) in self.sum.0.into_iter().zip(self.squares.0) {
+            if !(1e-140..1e150).contains(&squares) && (sum != 0.0 || squares != 0.0) {
+                let size = if squares < 1.0 { "small" } else { "large" };
+                return Err(Error::Data(format!(
+                    "The weights' or a column's values are too {size} to be squared. Rescale it."
+                )));
+            }
         }
-        Err(Error::Data("A column's values are too large to be squared. Rescale it.".into()))
+        Ok(())
     }
 }
 

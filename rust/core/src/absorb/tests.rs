@@ -1,0 +1,68 @@
+//! Every solver must leave residuals that are orthogonal to every dummy, on any graph.
+
+use std::sync::Arc;
+
+use rand::{Rng, SeedableRng};
+use rand_pcg::Pcg64Mcg;
+
+use super::{Absorber, Method, Settings};
+use crate::Control;
+use crate::columns::Column;
+use crate::design::{Design, Term};
+use crate::rows::Rows;
+use crate::sample::{EffectColumns, Removal, Sample};
+use crate::within::Within;
+
+const ROWS: usize = 40_000;
+
+fn column(value: impl FnMut(usize) -> f64) -> Arc<Column> {
+    Arc::new(Column::from_numbers((0..ROWS).map(value).collect()))
+}
+
+/// The residuals of noise on workers and on firms dealt by `firm`, with their sample.
+fn absorbed(firm: fn(usize) -> usize, method: Method) -> (Arc<Sample>, Vec<f64>) {
+    let mut random = Pcg64Mcg::seed_from_u64(1);
+    let effects = [column(|row| (row / 8) as f64), column(|row| firm(row) as f64)]
+        .map(|keys| EffectColumns { keys: vec![keys], intercept: true, slopes: Vec::new() });
+    let (rows, weights) = (Arc::new(Rows::All(ROWS)), column(|_| random.random_range(0.1..2.0)));
+    let sample = Arc::new(Sample::new(rows.clone(), Some(&weights), &effects, Removal::default()));
+    let absorber = Absorber::new(sample.clone(), Settings { method, ..Settings::default() });
+    let design = Design::new(rows, vec![Term::Column(column(|_| random.random()))]);
+    let control = Control::default();
+    let within = Within::new(design, Arc::new(absorber), &control).unwrap();
+    (sample, within.columns(&[vec![(0, 1.0)]], &control).unwrap().remove(0))
+}
+
+fn assert_orthogonal(firm: fn(usize) -> usize, method: Method) {
+    let (sample, residuals) = absorbed(firm, method);
+    let weights = sample.weights.as_ref().unwrap();
+    for effect in &sample.effects {
+        let mut sums = vec![0.0; effect.factor.levels()];
+        (0..ROWS).for_each(|i| sums[effect.factor.codes[i] as usize] += weights[i] * residuals[i]);
+        assert!(sums.iter().all(|sum| sum.abs() < 1e-6), "{method:?}");
+    }
+    assert!(residuals.iter().map(|r| r * r).sum::<f64>() > 0.05 * ROWS as f64);
+}
+
+#[test]
+fn every_solver_on_a_well_connected_graph() {
+    for method in [Method::Auto, Method::Cg, Method::Map, Method::Lsmr, Method::Cholesky] {
+        assert_orthogonal(|row| row * row % 1009 % 700, method);
+    }
+}
+
+#[test]
+fn a_ring_a_chain_and_a_small_table() {
+    assert_orthogonal(|row| row % 1500, Method::Auto);
+    assert_orthogonal(|row| (row + 1) / 16, Method::Auto);
+    assert_orthogonal(|row| row % 2, Method::Auto);
+}
+
+#[test]
+fn the_same_bits_on_any_number_of_threads() {
+    let on = |threads| {
+        let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
+        pool.install(|| absorbed(|row| row % 1500, Method::Auto).1)
+    };
+    assert_eq!(on(1), on(3));
+}
