@@ -78,3 +78,7 @@ class Outline(Setup):
     @property
     def size(self) -> tuple[int, list[int]]:
         return self._size
+
+    @property
+    def dropped(self) -> dict[str, int]:
+        return self.left_out

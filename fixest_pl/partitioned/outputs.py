@@ -14,7 +14,7 @@ from fixest_pl import _engine
 from fixest_pl.estimate.record import Floats
 from fixest_pl.formula import Specification
 from fixest_pl.partitioned import exchange
-from fixest_pl.partitioned.absorb import Solution
+from fixest_pl.partitioned.absorb import Solution, lent
 from fixest_pl.partitioned.encoding import lead_key
 from fixest_pl.partitioned.executors import Handle, Made
 from fixest_pl.partitioned.layout import Layout, Partitions
@@ -41,6 +41,16 @@ class Fitted(NamedTuple):
         return sum(by * panels[column // 4][..., column % 4] for column, by in self.residual)
 
 
+def _components(columns: Sequence[NDArray[Any]]) -> list[tuple[NDArray[Any], NDArray[np.uint32]]]:
+    """For each column of codes: those that occur, and the connected component of each."""
+    rows = _engine.Rows(len(columns[0]))
+    factors = [rows.encode([lent(codes)]) for codes in columns]
+    present = (
+        codes.take(rows.first_rows(own)) for codes, own in zip(columns, factors, strict=True)
+    )
+    return list(zip(present, _engine.analysis.components(factors), strict=True))
+
+
 class _Links:
     """The connected components of the reduced system: each coefficient's first fellow."""
 
@@ -50,9 +60,9 @@ class _Links:
         self.first = first.take(labels)
 
     def __add__(self, other: _Links) -> _Links:
-        size, own = len(self.first), np.arange(len(self.first), dtype=np.uint32)
+        own = np.arange(len(self.first), dtype=np.uint32)
         ends = np.concatenate([own, own]), np.concatenate([self.first, other.first])
-        return _Links(_engine.analysis.components([exchange.factor(e, size) for e in ends])[0])
+        return _Links(_components(ends)[0][1])
 
 
 def _lead_levels(rows: Piece, layout: Layout, fitted: Fitted) -> Made:
@@ -63,11 +73,12 @@ def _lead_levels(rows: Piece, layout: Layout, fitted: Fitted) -> Made:
     blocks = [b for b in layout.components() if b.values is None]
     blocks = [b for b in blocks if layout.effects[b.effect].group.is_global(rows)]
     if sum(effect.intercept for effect in layout.effects) > 1:
-        factors = [layout.effects[block.effect].group.factor(rows) for block in blocks]
-        found = _engine.analysis.components(factors + local * lead.intercept)
-        labels = np.arange(layout.size) + sum(map(len, found))
-        for block, own in zip(blocks, found, strict=False):
-            labels[block.start : block.stop] = own
+        groups = [layout.effects[block.effect].group for block in blocks]
+        groups += [lead.group] if local and lead.intercept else []
+        found = _components([rows[group.name] for group in groups])
+        labels = np.arange(layout.size) + sum(len(present) for present, _ in found)
+        for block, (present, own) in zip(blocks, found, strict=False):
+            labels[block.start : block.stop][present] = own
         links = _Links(labels)
     if local:
         used = np.flatnonzero(local[0].counts())

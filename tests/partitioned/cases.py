@@ -90,7 +90,7 @@ def assert_same(got, want):
     (got, got_warnings), (want, want_warnings) = got, want
     assert got_warnings == want_warnings
     assert (got.nobs, got._info.effects) == (want.nobs, want._info.effects)
-    assert sum(got._info.dropped.values()) == sum(want._info.dropped.values())
+    assert sum(got._info.dropped.values()) == sum(want._info.dropped.values()), got._info.dropped
     assert list(got.coef()) == list(want.coef())
     for term, error in want.se().items():
         assert got.coef()[term] == pytest.approx(want.coef()[term], rel=1e-9, abs=1e-9 * error)

@@ -25,9 +25,9 @@ from fixest_pl.estimate.data import Data
 from fixest_pl.estimate.record import Floats
 from fixest_pl.estimate.sampling import set_up
 from fixest_pl.formula import Variable
-from fixest_pl.inputs import source
 from fixest_pl.inference.specification import Keys, Request
 from fixest_pl.inference.variance import cluster_keys
+from fixest_pl.inputs import source
 from fixest_pl.results.fit import Fit
 from fixest_pl.results.tidy import check_level
 
