@@ -55,6 +55,7 @@ _EXPORTS = {
     "results.fit": ["Fit"],
     "results.fits": ["Fits"],
     "results.identifiers": ["n_unik", "to_integer"],
+    "results.origin": ["describe", "fixest_data", "weights"],
     "results.storage.files": ["load"],
 }
 
@@ -89,6 +90,7 @@ __all__ = [
     "connected_set",
     "demean",
     "demeaned",
+    "describe",
     "did2s",
     "did_means",
     "diff",
@@ -109,6 +111,7 @@ __all__ = [
     "fevcov",
     "fitstat_register",
     "fixefplot",
+    "fixest_data",
     "get_defaults",
     "getfe",
     "hypothesis",
@@ -133,6 +136,7 @@ __all__ = [
     "to_integer",
     "varvars",
     "wald",
+    "weights",
     "wild_bootstrap",
     "xpd",
 ]
@@ -181,6 +185,7 @@ if TYPE_CHECKING:
     from fixest_pl.results.fit import Fit
     from fixest_pl.results.fits import Fits
     from fixest_pl.results.identifiers import n_unik, to_integer
+    from fixest_pl.results.origin import describe, fixest_data, weights
     from fixest_pl.results.storage.files import load
 else:  # hidden from type checkers, which would otherwise accept any misspelled name
 
