@@ -37,7 +37,8 @@ def prose(page):
 
 def anchors(page):
     headings = re.findall(r"^#+ +(.*)", prose(page), re.MULTILINE)
-    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+    found = [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+    return {*found, *(f"{name}-{n}" for name in found for n in range(1, found.count(name)))}
 
 
 def leads_somewhere(page, link):
@@ -63,11 +64,41 @@ def blank_slate(tmp_path, monkeypatch):
         pyplot.close("all")
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if examples(p)], ids=lambda page: page.name)
-def test_examples_run(page, blank_slate):
+def run(page):
     names = {"__name__": "__main__"}
     for code in examples(page):
         exec(compile(code, page, "exec"), names)
+    return names
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if examples(p)], ids=lambda page: page.name)
+def test_examples_run(page, blank_slate):
+    run(page)
+
+
+def test_calls_in_the_migration_tables_run(blank_slate):
+    page = ROOT / "docs/migration.md"
+    names = run(page)
+    rows = [re.split(r"(?<!\\)\|", line) for line in prose(page).splitlines() if line[:1] == "|"]
+    spans = [span.replace("\\|", "|") for row in rows for span in re.findall("`(.+?)`", row[2])]
+    calls = [span for span in spans if re.match(r"(len\(|list\()?(fx|fits?|iv|df)\b", span)]
+    assert len(calls) > 100
+    before = fx.get_defaults()
+    for call in calls:
+        eval(compile(call, call, "eval"), names)
+        fx.set_defaults(**dict.fromkeys(fx.get_defaults()) | before)
+
+
+def test_api_reference_is_current():
+    reference = runpy.run_path(str(ROOT / "scripts/api_reference.py"))["reference"]
+    written = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    assert written == reference(), "Run python scripts/api_reference.py"
+
+
+def test_readme_lists_every_page_and_shows_the_current_table():
+    readme = PAGES[0].read_text(encoding="utf-8")
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+    assert (ROOT / "docs/img/readme-table.txt").read_text(encoding="utf-8").strip() in readme
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
