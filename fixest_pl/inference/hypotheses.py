@@ -128,7 +128,7 @@ def _numbers(values: Any, name: str) -> Floats:
 def _matching(names: Sequence[str], patterns: Patterns, option: str) -> Any:
     found = np.full(len(names), patterns is None)
     for pattern in patterns if isinstance(patterns, list | tuple) else [patterns]:
-        if pattern in names and not pattern.isidentifier():
+        if isinstance(pattern, str) and pattern in names and not pattern.isidentifier():
             found[names.index(pattern)] = True  # log(x) means itself, not the pattern logx
         elif isinstance(pattern, str):
             hits = search(pl.Series(names, dtype=pl.String), pattern.removeprefix("!")).to_numpy()
