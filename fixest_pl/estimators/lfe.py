@@ -3,16 +3,42 @@
 from __future__ import annotations
 
 from numbers import Integral
-from typing import Any, Unpack
+from typing import Any, Unpack, overload
 
 from fixest_pl.errors import FixestError, choose
 from fixest_pl.estimate.kclass import KClass
 from fixest_pl.estimate.linear import LeastSquares
 from fixest_pl.estimate.options import Keywords
-from fixest_pl.frames.model import estimate
+from fixest_pl.frames.model import Model, estimate
 from fixest_pl.inference.corrections import Ssc, ssc
 
 
+@overload
+def felm(
+    formula: str,
+    data: None = None,
+    *,
+    exact_dof: bool | int = False,
+    cmethod: str = "cgm",
+    psdef: bool = True,
+    kclass: str | float | None = None,
+    fuller: float | None = None,
+    only_coef: bool = False,
+    **options: Unpack[Keywords],
+) -> Model: ...
+@overload
+def felm(
+    formula: str,
+    data: Any,
+    *,
+    exact_dof: bool | int = False,
+    cmethod: str = "cgm",
+    psdef: bool = True,
+    kclass: str | float | None = None,
+    fuller: float | None = None,
+    only_coef: bool = False,
+    **options: Unpack[Keywords],
+) -> Any: ...
 def felm(
     formula: str,
     data: Any = None,

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from numbers import Integral
-from typing import Any, Unpack
+from typing import Any, Unpack, overload
 
 import numpy as np
 
 from fixest_pl.errors import FixestError, choose
 from fixest_pl.estimate.options import ColumnSpec, Keywords
-from fixest_pl.frames.model import estimate
+from fixest_pl.frames.model import Model, estimate
 from fixest_pl.likelihood import family as families
 from fixest_pl.likelihood.estimator import Likelihood
 from fixest_pl.likelihood.family import Family
@@ -29,6 +29,22 @@ class LikelihoodKeywords(Keywords, total=False):
     only_coef: bool
 
 
+@overload
+def feglm(
+    formula: str,
+    data: None = None,
+    *,
+    family: str | Family = "gaussian",
+    **options: Unpack[LikelihoodKeywords],
+) -> Model: ...
+@overload
+def feglm(
+    formula: str,
+    data: Any,
+    *,
+    family: str | Family = "gaussian",
+    **options: Unpack[LikelihoodKeywords],
+) -> Any: ...
 def feglm(
     formula: str,
     data: Any = None,
@@ -55,6 +71,10 @@ def feglm(
     return _fit(Likelihood("feglm", families.read_family(family)), formula, data, options)
 
 
+@overload
+def fepois(formula: str, data: None = None, **options: Unpack[LikelihoodKeywords]) -> Model: ...
+@overload
+def fepois(formula: str, data: Any, **options: Unpack[LikelihoodKeywords]) -> Any: ...
 def fepois(formula: str, data: Any = None, **options: Unpack[LikelihoodKeywords]) -> Any:
     """Poisson (pseudo-)maximum likelihood: `feglm` with `family="poisson"`.
 
@@ -63,6 +83,26 @@ def fepois(formula: str, data: Any = None, **options: Unpack[LikelihoodKeywords]
     return _fit(Likelihood("fepois", families.family("poisson")), formula, data, options)
 
 
+@overload
+def femlm(
+    formula: str,
+    data: None = None,
+    *,
+    family: str = "poisson",
+    theta: float | None = None,
+    theta_init: float = 1.0,
+    **options: Unpack[LikelihoodKeywords],
+) -> Model: ...
+@overload
+def femlm(
+    formula: str,
+    data: Any,
+    *,
+    family: str = "poisson",
+    theta: float | None = None,
+    theta_init: float = 1.0,
+    **options: Unpack[LikelihoodKeywords],
+) -> Any: ...
 def femlm(
     formula: str,
     data: Any = None,
@@ -85,6 +125,24 @@ def femlm(
     return _fit(_maximum_likelihood("femlm", family, theta, theta_init), formula, data, options)
 
 
+@overload
+def fenegbin(
+    formula: str,
+    data: None = None,
+    *,
+    theta: float | None = None,
+    theta_init: float = 1.0,
+    **options: Unpack[LikelihoodKeywords],
+) -> Model: ...
+@overload
+def fenegbin(
+    formula: str,
+    data: Any,
+    *,
+    theta: float | None = None,
+    theta_init: float = 1.0,
+    **options: Unpack[LikelihoodKeywords],
+) -> Any: ...
 def fenegbin(
     formula: str,
     data: Any = None,
@@ -102,6 +160,34 @@ def fenegbin(
     return _fit(estimator, formula, data, options)
 
 
+@overload
+def fenmlm(
+    formula: str,
+    data: None = None,
+    *,
+    nl_fml: str | None = None,
+    nl_start: Mapping[str, float] | float | None = None,
+    lower: Mapping[str, float] | None = None,
+    upper: Mapping[str, float] | None = None,
+    family: str = "poisson",
+    theta: float | None = None,
+    theta_init: float = 1.0,
+    **options: Unpack[LikelihoodKeywords],
+) -> Model: ...
+@overload
+def fenmlm(
+    formula: str,
+    data: Any,
+    *,
+    nl_fml: str | None = None,
+    nl_start: Mapping[str, float] | float | None = None,
+    lower: Mapping[str, float] | None = None,
+    upper: Mapping[str, float] | None = None,
+    family: str = "poisson",
+    theta: float | None = None,
+    theta_init: float = 1.0,
+    **options: Unpack[LikelihoodKeywords],
+) -> Any: ...
 def fenmlm(
     formula: str,
     data: Any = None,

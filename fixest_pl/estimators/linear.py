@@ -2,13 +2,21 @@
 
 from __future__ import annotations
 
-from typing import Any, Unpack
+from typing import Any, Unpack, overload
 
 from fixest_pl.estimate.linear import LeastSquares
 from fixest_pl.estimate.options import Keywords
-from fixest_pl.frames.model import estimate
+from fixest_pl.frames.model import Model, estimate
 
 
+@overload
+def feols(
+    formula: str, data: None = None, *, only_coef: bool = False, **options: Unpack[Keywords]
+) -> Model: ...
+@overload
+def feols(
+    formula: str, data: Any, *, only_coef: bool = False, **options: Unpack[Keywords]
+) -> Any: ...
 def feols(
     formula: str, data: Any = None, *, only_coef: bool = False, **options: Unpack[Keywords]
 ) -> Any:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 import polars as pl
@@ -47,6 +47,10 @@ class Model:
     def __reduce__(self) -> tuple[Any, ...]:
         return Model, (self._recipe,)
 
+    @overload
+    def __call__(self, data: pl.LazyFrame) -> LazyFit: ...
+    @overload
+    def __call__(self, data: Any) -> Any: ...
     def __call__(self, data: Any) -> Any:
         """A `LazyFit` for a LazyFrame; for any other data, the fit itself."""
         return LazyFit(self._recipe, data) if isinstance(data, pl.LazyFrame) else self.fit(data)
