@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from fixest_pl.errors import FixestError
@@ -35,8 +36,19 @@ def _same(value: Any) -> Any:
     return value
 
 
+def _aligned(value: Any) -> Any:
+    """Arrays that came over the network may be misaligned, which the engine does not take."""
+    if isinstance(value, np.ndarray):
+        return value if value.flags.aligned else value.copy()
+    if isinstance(value, dict):
+        return {key: _aligned(own) for key, own in value.items()}
+    if hasattr(value, "_make"):
+        return value._make(map(_aligned, value))
+    return type(value)(map(_aligned, value)) if isinstance(value, list | tuple) else value
+
+
 def _on_rows(call: _Call, *pieces: Piece) -> Any:
-    return call.step(chained(pieces), *call.shared)
+    return call.step(chained(_aligned(pieces)), *_aligned(call.shared))
 
 
 def _on_batch(call: _Call, batch: Any, index: int) -> Any:
@@ -131,7 +143,7 @@ class Cluster:
             self._watcher.update(stage, self._steps)
             with contextlib.suppress(TimeoutError):
                 future.exception(timeout=0.5)
-                return future.result()
+                return _aligned(future.result())
             if self._client.nthreads():
                 alive = time.monotonic()
             elif time.monotonic() - alive > PATIENCE:

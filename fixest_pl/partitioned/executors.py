@@ -88,7 +88,7 @@ def batches(query: pl.LazyFrame, rows: int) -> Iterator[pl.DataFrame]:
 
 
 class Local:
-    """Works through spill files in this process. Up to `room` bytes of hot columns stay in memory."""
+    """Works through spill files. Up to `room` bytes of hot columns stay in memory."""
 
     def __init__(self, folder: str | None, room: int) -> None:
         self._folder, self._room = folder, room

@@ -21,7 +21,7 @@ _FEWEST_ROWS = 1 << 16
 
 
 def split(query: pl.LazyFrame, rows: int, threads: int) -> list[pl.LazyFrame]:
-    """Queries of at most `rows` rows whose results add up to the query's; none if there are none."""
+    """Queries of at most `rows` rows that add up to the query; none if it cannot be split."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

@@ -29,7 +29,7 @@ class Kept:
     statistics: dict[str, Any] = field(default_factory=dict)
     """The fit statistics that need rows, by name."""
     build: Callable[[], Predictor] | None = None
-    """Makes the predictor of a partitioned fit, whose largest effect is not in memory until then."""
+    """Makes the predictor of a partitioned fit, whose largest effect waits on disk."""
     augment: Callable[[], pl.LazyFrame] | None = None
     """The augmented query of a partitioned fit."""
 

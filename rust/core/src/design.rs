@@ -142,7 +142,11 @@ impl Design {
                 None => &ZEROS[..block.len()],
             }
         });
-        interleave(columns, shift, out);
+        if columns.iter().all(|column| column.as_ptr() == ZEROS.as_ptr()) {
+            out.fill(-shift);
+        } else {
+            interleave(columns, shift, out);
+        }
         for term in terms[0]..=terms[LANES - 1] {
             let Some(Term::Indicators(indicators)) = self.terms.get(term) else { continue };
             let values = indicators.values(&self.rows, block.clone(), &mut scratch.0[0]);
@@ -179,8 +183,15 @@ impl Design {
 
 #[multiversion(targets("x86_64+avx2+fma"))]
 fn interleave(columns: [&[f64]; LANES], shift: Lanes, out: &mut [Lanes]) {
-    let [a, b, c, d] = columns.map(|column| &column[..out.len()]);
-    for i in 0..out.len() {
-        out[i] = Lanes([a[i], b[i], c[i], d[i]]) - shift;
+    let (tiles, left) = out.as_chunks_mut::<LANES>();
+    let [a, b, c, d] = columns.map(|column| &column.as_chunks::<LANES>().0[..tiles.len()]);
+    for (i, tile) in tiles.iter_mut().enumerate() {
+        let (a, b, c, d) = (a[i], b[i], c[i], d[i]);
+        for row in 0..LANES {
+            tile[row] = Lanes([a[row], b[row], c[row], d[row]]) - shift;
+        }
+    }
+    for (row, out) in (LANES * tiles.len()..).zip(left) {
+        *out = Lanes::from_fn(|lane| columns[lane][row]) - shift;
     }
 }

@@ -70,11 +70,13 @@ pub struct Grouped {
 
 /// How a kernel reaches a row. The plain case is compiled apart, with its loops unrolled.
 trait Access {
+    type Row: Copy;
+    fn rows(&self, rows: Range<usize>) -> impl Iterator<Item = Self::Row>;
     fn lead_count(&self) -> usize;
-    fn lead_value(&self, component: usize, row: usize) -> f64;
-    fn weigh(&self, row: usize, value: Lanes) -> Lanes;
-    fn gather(&self, row: usize, x: &[Lanes]) -> Lanes;
-    fn scatter(&self, row: usize, value: Lanes, out: &mut [Lanes]);
+    fn lead_value(&self, component: usize, row: Self::Row) -> f64;
+    fn weigh(&self, row: Self::Row, value: Lanes) -> Lanes;
+    fn gather(&self, row: Self::Row, x: &[Lanes]) -> Lanes;
+    fn scatter(&self, row: Self::Row, value: Lanes, out: &mut [Lanes]);
 }
 
 /// Intercepts alone: the lead and `N` more effects.
@@ -97,39 +99,65 @@ impl<'a, const N: usize, const WEIGHTED: bool> Plain<'a, N, WEIGHTED> {
 }
 
 impl<const N: usize, const WEIGHTED: bool> Access for Plain<'_, N, WEIGHTED> {
+    /// Its coefficients' places and its weight, read once.
+    type Row = ([usize; N], f64);
+
+    #[inline(always)]
+    fn rows(&self, rows: Range<usize>) -> impl Iterator<Item = Self::Row> {
+        let (mut codes, offsets, len) = (self.codes, self.offsets, rows.end - rows.start);
+        for codes in &mut codes {
+            *codes = &codes[rows.start..][..len];
+        }
+        let weights = if WEIGHTED { &self.weights[rows.start..][..len] } else { &[] };
+        (0..len).map(move |i| {
+            let mut places = offsets;
+            for c in 0..N {
+                places[c] += codes[c][i] as usize;
+            }
+            (places, if WEIGHTED { weights[i] } else { 1.0 })
+        })
+    }
+
     #[inline(always)]
     fn lead_count(&self) -> usize {
         1
     }
 
     #[inline(always)]
-    fn lead_value(&self, _: usize, _: usize) -> f64 {
+    fn lead_value(&self, _: usize, _: Self::Row) -> f64 {
         1.0
     }
 
     #[inline(always)]
-    fn weigh(&self, row: usize, value: Lanes) -> Lanes {
-        if WEIGHTED { value * self.weights[row] } else { value }
+    fn weigh(&self, (_, weight): Self::Row, value: Lanes) -> Lanes {
+        value * weight
     }
 
     #[inline(always)]
-    fn gather(&self, row: usize, x: &[Lanes]) -> Lanes {
-        let mut sum = x[self.codes[0][row] as usize];
+    fn gather(&self, (places, _): Self::Row, x: &[Lanes]) -> Lanes {
+        let mut sum = x[places[0]];
         for c in 1..N {
-            sum += x[self.offsets[c] + self.codes[c][row] as usize];
+            sum += x[places[c]];
         }
         sum
     }
 
     #[inline(always)]
-    fn scatter(&self, row: usize, value: Lanes, out: &mut [Lanes]) {
-        for c in 0..N {
-            out[self.offsets[c] + self.codes[c][row] as usize] += value;
+    fn scatter(&self, (places, _): Self::Row, value: Lanes, out: &mut [Lanes]) {
+        for place in places {
+            out[place] += value;
         }
     }
 }
 
 impl Access for &Grouped {
+    type Row = usize;
+
+    #[inline(always)]
+    fn rows(&self, rows: Range<usize>) -> impl Iterator<Item = usize> {
+        rows
+    }
+
     #[inline(always)]
     fn lead_count(&self) -> usize {
         self.lead.len()
@@ -147,12 +175,18 @@ impl Access for &Grouped {
 
     #[inline(always)]
     fn gather(&self, row: usize, x: &[Lanes]) -> Lanes {
-        self.rest.iter().fold(Lanes::ZERO, |sum, c| sum + x[c.index(row)] * c.value(row))
+        let mut sum = Lanes::ZERO;
+        for component in &self.rest {
+            sum += x[component.index(row)] * component.value(row);
+        }
+        sum
     }
 
     #[inline(always)]
     fn scatter(&self, row: usize, value: Lanes, out: &mut [Lanes]) {
-        self.rest.iter().for_each(|c| out[c.index(row)] += value * c.value(row));
+        for component in &self.rest {
+            out[component.index(row)] += value * component.value(row);
+        }
     }
 }
 
@@ -161,14 +195,16 @@ enum Task<'a> {
     Apply(&'a [Lanes]),
     /// Adds C'α to the output.
     Spread(&'a [Lanes]),
+    /// Adds w(1 − w/Σw) of each row, which is its part of the diagonal of S if no other row of
+    /// its lead level shares its coefficient. For intercepts alone.
+    Diagonal,
     /// Takes one lead component's A⁻¹Cβ off the output, which starts at the first level.
     BackSubstitute(usize, &'a [Lanes]),
 }
 
 #[multiversion(targets("x86_64+avx2+fma"))]
 fn run(system: &Grouped, task: &Task, levels: Range<usize>, out: &mut [Lanes]) {
-    let plain = matches!(system.lead[..], [None]) && system.rest.iter().all(|c| c.values.is_none());
-    match (if plain { system.rest.len() } else { 0 }, system.weights.is_some()) {
+    match (if system.is_plain() { system.rest.len() } else { 0 }, system.weights.is_some()) {
         (1, false) => sweep(Plain::<1, false>::new(system), system, task, levels, out),
         (2, false) => sweep(Plain::<2, false>::new(system), system, task, levels, out),
         (3, false) => sweep(Plain::<3, false>::new(system), system, task, levels, out),
@@ -190,13 +226,14 @@ fn sweep(
     let count = system.levels();
     match *task {
         Task::Apply(x) => {
+            let out = &mut out[..x.len()];
             let mut slopes = vec![Lanes::ZERO; rows.lead_count()];
             for level in levels {
                 let first = lead_fit(&rows, system, 0, level, x);
                 for c in 1..rows.lead_count() {
                     slopes[c] = lead_fit(&rows, system, c, level, x);
                 }
-                for row in system.rows_of(level) {
+                for row in rows.rows(system.rows_of(level)) {
                     let mut left = rows.gather(row, x) - first * rows.lead_value(0, row);
                     for c in 1..rows.lead_count() {
                         left -= slopes[c] * rows.lead_value(c, row);
@@ -208,12 +245,21 @@ fn sweep(
         Task::Spread(lead) => {
             for level in levels {
                 let first = lead[level];
-                for row in system.rows_of(level) {
+                for row in rows.rows(system.rows_of(level)) {
                     let mut fit = first * rows.lead_value(0, row);
                     for c in 1..rows.lead_count() {
                         fit += lead[c * count + level] * rows.lead_value(c, row);
                     }
                     rows.scatter(row, rows.weigh(row, fit), out);
+                }
+            }
+        }
+        Task::Diagonal => {
+            let one = Lanes::splat(1.0);
+            for level in levels {
+                let inverse = Lanes::splat(system.lead_inverse[level]);
+                for row in rows.rows(system.rows_of(level)) {
+                    rows.scatter(row, rows.weigh(row, one - rows.weigh(row, inverse)), out);
                 }
             }
         }
@@ -235,7 +281,7 @@ fn lead_fit(
     x: &[Lanes],
 ) -> Lanes {
     let mut sum = Lanes::ZERO;
-    for row in system.rows_of(level) {
+    for row in rows.rows(system.rows_of(level)) {
         sum += rows.weigh(row, rows.gather(row, x)) * rows.lead_value(component, row);
     }
     sum * system.lead_inverse[component * system.levels() + level]
@@ -290,6 +336,10 @@ impl Grouped {
         self.lead[component].as_ref().map_or(1.0, |values| values[row])
     }
 
+    fn is_plain(&self) -> bool {
+        matches!(self.lead[..], [None]) && self.rest.iter().all(|c| c.values.is_none())
+    }
+
     /// Ranges of the lead's levels with about equal rows, for accumulators of `state` entries.
     pub fn shares(&self, state: usize) -> Vec<Range<usize>> {
         level_shares(&self.grouping.starts, parallel::segments(self.rows(), state))
@@ -317,6 +367,17 @@ impl Reduced for Grouped {
 
     fn apply(&self, x: &[Lanes]) -> Result<Vec<Lanes>> {
         Ok(self.accumulate(Task::Apply(x)))
+    }
+
+    fn diagonal(&self) -> Option<Vec<f64>> {
+        let sums =
+            (self.weights.is_some() && self.is_plain()).then(|| self.accumulate(Task::Diagonal))?;
+        Some(
+            sums.iter()
+                .zip(&self.shape.norm)
+                .map(|(sum, norm)| sum.0[0].max(1e-6 * norm))
+                .collect(),
+        )
     }
 
     fn explicit(&self, effort: Effort) -> Result<Option<Sparse>> {

@@ -14,6 +14,8 @@ mod schur;
 pub mod solver;
 pub mod sparse;
 mod table;
+#[cfg(test)]
+mod tests;
 
 use std::cmp::Reverse;
 use std::ops::Range;

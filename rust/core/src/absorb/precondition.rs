@@ -20,6 +20,8 @@ pub const NULL_PIVOT: f64 = 1e-9;
 
 pub enum Preconditioner {
     Jacobi,
+    /// The inverse of `Reduced::diagonal`.
+    Diagonal(Vec<f64>),
     /// An approximate factor for each effect's own block.
     Graph(GraphFactor),
     /// An exact factor of S scaled on both sides by the vector.
@@ -91,6 +93,7 @@ impl Preconditioner {
     pub fn solve(&self, shape: &Shape, x: &mut [Lanes]) {
         match self {
             Self::Jacobi => scale_rows(x, &shape.inverse),
+            Self::Diagonal(inverse) => scale_rows(x, inverse),
             Self::Graph(factor) => factor.solve(x),
             Self::Dense(factor, scale) => {
                 scale_rows(x, scale);

@@ -65,6 +65,12 @@ pub trait Reduced: Sync {
     /// S x.
     fn apply(&self, x: &[Lanes]) -> Result<Vec<Lanes>>;
 
+    /// A better likeness of the diagonal of S than that of B, if there is one. Where one row has
+    /// most of a lead level's weight, the lead takes nearly all of that row out of S.
+    fn diagonal(&self) -> Option<Vec<f64>> {
+        None
+    }
+
     /// The upper triangle of S, unless it takes more than `effort`.
     fn explicit(&self, effort: Effort) -> Result<Option<Sparse>>;
 

@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use super::precondition::{DENSE, Preconditioner};
 use super::projections;
-use super::reduced::{Effort, Reduced, Shape};
+use super::reduced::{Effort, Reduced, Shape, invert};
 use super::sparse::Sparse;
 use crate::lanes::{axpy, dot};
 use crate::{Control, Error, Lanes, Result};
@@ -66,6 +66,9 @@ struct Stage {
     matrix: Option<Arc<(Sparse, Sparse)>>,
     /// Whether the preconditioner was built for other weights.
     stale: bool,
+    /// Whether S could be written out, and whether an exact factor proved too large to renew.
+    writable: bool,
+    filled: bool,
     /// Iterations on this rung, over all solves.
     spent: usize,
 }
@@ -76,13 +79,15 @@ impl Stage {
         preconditioner: Preconditioner,
         matrix: Option<Arc<(Sparse, Sparse)>>,
     ) -> Self {
-        Self { rung, preconditioner: Arc::new(preconditioner), matrix, stale: false, spent: 0 }
+        let (preconditioner, writable) = (Arc::new(preconditioner), matrix.is_some());
+        Self { rung, preconditioner, matrix, stale: false, writable, filled: false, spent: 0 }
     }
 
     /// The rate above which this rung is slow, and the iterations that the next one costs.
     fn patience(&self) -> (f64, f64) {
         match self.rung {
-            _ if self.stale => (0.7, 30.0),
+            _ if self.stale && self.writable => (0.4, 15.0),
+            _ if self.stale => (0.85, 100.0),
             Rung::Diagonal => (0.45, 20.0),
             Rung::Patient => (0.8, 100.0),
             Rung::Graph => (0.85, 200.0),
@@ -117,7 +122,10 @@ impl Solver {
 
     /// A solver for the same effects under new weights. The old factor serves until it is slow.
     pub fn reweighted(&self) -> Self {
-        let stage = self.stage();
+        let mut stage = self.stage();
+        if stage.rung <= Rung::Patient {
+            stage.preconditioner = Arc::new(Preconditioner::Jacobi);
+        }
         let stale = stage.rung > Rung::Patient;
         let spent = if stale { 0 } else { stage.spent };
         Self {
@@ -169,6 +177,14 @@ impl Solver {
                 if !fresh && system.explicit_cost().is_some_and(|cost| cost <= 3 * batch) =>
             {
                 Ok(exact(system, None, 1 << 22)?.unwrap_or(stage))
+            }
+            // An old approximate factor needs more products with the rows than a new S costs.
+            Method::Auto if stage.stale && stage.writable && stage.rung == Rung::Graph => {
+                escalate(system, stage)
+            }
+            _ if matches!(*stage.preconditioner, Preconditioner::Jacobi) => {
+                let better = system.diagonal().map(|own| Preconditioner::Diagonal(invert(&own)));
+                Ok(Stage { preconditioner: better.map_or(stage.preconditioner, Arc::new), ..stage })
             }
             _ => Ok(stage),
         }
@@ -268,16 +284,22 @@ fn escalate(system: &dyn Reduced, stage: Stage) -> Result<Stage> {
     let shape = system.shape();
     let sampled = || system.sampled().map(|graph| Preconditioner::graph(&graph, shape));
     if stage.stale || stage.rung == Rung::Diagonal {
-        return Ok(match written_out(system, Effort::Modest)? {
-            Some(matrix) if shape.size() <= DENSE => {
-                exact(system, Some(matrix), 0)?.unwrap_or(stage)
-            }
+        let matrix = written_out(system, Effort::Modest)?;
+        // Weights that have changed once will change again, and an exact factor ages best.
+        let worth = shape.size() <= DENSE || (stage.stale && !stage.filled);
+        if let Some(matrix) = matrix.as_ref().filter(|_| worth)
+            && let Some(next) = exact(system, Some(matrix.clone()), 4 * matrix.0.entries())?
+        {
+            return Ok(next);
+        }
+        let next = match matrix {
             Some(matrix) if shape.laplacian => {
                 Stage::new(Rung::Graph, Preconditioner::graph(&matrix.0, shape), Some(matrix))
             }
-            None if !stage.stale => Stage { rung: Rung::Patient, ..stage },
+            None if !stage.stale => return Ok(Stage { rung: Rung::Patient, ..stage }),
             matrix => Stage::new(Rung::Graph, sampled()?, matrix),
-        });
+        };
+        return Ok(Stage { filled: stage.stale, ..next });
     }
     if stage.rung == Rung::Patient {
         return Ok(Stage::new(Rung::Graph, sampled()?, None));

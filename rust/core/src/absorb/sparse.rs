@@ -18,36 +18,36 @@ pub struct Sparse {
 /// Builds a matrix row by row, adding up the entries that fall on one column.
 pub struct RowBuilder {
     pub matrix: Sparse,
-    /// For each column, the latest row that had it and its place within that row.
-    latest: Vec<(u32, u32)>,
+    /// For each column, the latest row that had it, and its sum in that row.
+    latest: Vec<(u32, f64)>,
 }
 
 impl RowBuilder {
     pub fn new(columns: usize) -> Self {
         let matrix = Sparse { starts: vec![0], indices: Vec::new(), values: Vec::new() };
-        Self { matrix, latest: vec![(NONE, 0); columns] }
+        Self { matrix, latest: vec![(NONE, 0.0); columns] }
     }
 
     /// Adds `factor` times each entry to the open row.
     #[inline(always)]
     pub fn add(&mut self, factor: f64, entries: impl IntoIterator<Item = (u32, f64)>) {
-        let row = self.matrix.size();
-        let start = self.matrix.starts[row];
+        let (row, latest) = (self.matrix.size() as u32, &mut self.latest[..]);
         for (column, value) in entries {
-            let latest = &mut self.latest[column as usize];
-            if latest.0 == row as u32 {
-                self.matrix.values[start + latest.1 as usize] += factor * value;
-            } else {
-                *latest = (row as u32, (self.matrix.indices.len() - start) as u32);
+            let latest = &mut latest[column as usize];
+            if latest.0 != row {
+                *latest = (row, 0.0);
                 self.matrix.indices.push(column);
-                self.matrix.values.push(factor * value);
             }
+            latest.1 += factor * value;
         }
     }
 
     #[inline(always)]
     pub fn end_row(&mut self) {
-        self.matrix.starts.push(self.matrix.indices.len());
+        let Sparse { starts, indices, values } = &mut self.matrix;
+        let open = indices[values.len()..].iter();
+        values.extend(open.map(|&column| self.latest[column as usize].1));
+        starts.push(indices.len());
     }
 }
 
