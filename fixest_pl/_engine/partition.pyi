@@ -68,8 +68,8 @@ class Solver:
         batch: int,
     ) -> tuple[_Floats, int]: ...
 
-def factor(codes: Column, levels: int) -> Factor:
-    """A factor with the given codes; levels that no row has are kept."""
+def factor(codes: Column, levels: int, counted: bool) -> Factor:
+    """A factor with the given codes; levels that no row has are kept. Uncounted, it has no norm."""
 
 def order(factor: Factor) -> NDArray[np.uint32]: ...
 def gram(within: Within) -> _Floats: ...

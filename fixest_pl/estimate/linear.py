@@ -6,7 +6,7 @@ to a triangular factor. Every estimate here is algebra on that factor.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,8 +67,7 @@ class LeastSquares(NamedTuple):
         return plan
 
     def fit(self, setups: Sequence[Setup]) -> list[list[Estimate | DataError]]:
-        designs = [Design(setup) for setup in setups]
-        models = [lay_out(design) for design in designs]
+        designs, models = zip(*_laid_out(setups), strict=True)
         jobs = [
             (absorber, design.terms, [model.request() for model in own])
             for absorber, design, own in zip(absorb(setups), designs, models, strict=True)
@@ -102,6 +101,20 @@ class LeastSquares(NamedTuple):
         return regress(
             self.name, method, setup, model.spec, triangle, stages, blocks, kappa, **more
         )
+
+
+def _laid_out(setups: Sequence[Setup]) -> Iterator[tuple[Design, list[Model]]]:
+    """Each setup's design and models. Without factors, the parts of a split share them."""
+    shared: dict[Any, tuple[Design, list[Model]]] = {}
+    for setup in setups:
+        key = setup.data, *setup.models
+        if key in shared:
+            yield shared[key]
+            continue
+        models = lay_out(design := Design(setup))
+        if all(getattr(content, "layout", None) is None for content in design.contents):
+            shared[key] = design, models
+        yield design, models
 
 
 def lay_out(design: Design) -> list[Model]:

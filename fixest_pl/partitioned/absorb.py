@@ -20,6 +20,8 @@ from fixest_pl.partitioned.layout import Group, Layout, Partitions
 from fixest_pl.partitioned.storage import Piece
 
 _STAGE = "absorbing the fixed effects"
+_TABLE = 512
+"""Up to this size the engine may tabulate a reduced system, which takes its diagonal."""
 _ENTRY_BYTES = 128
 """What an entry of the reduced system costs once it is mirrored and factored."""
 
@@ -47,9 +49,11 @@ class Term(NamedTuple):
         return _engine.Term.column(value, offset)
 
 
-def part(rows: Piece, layout: Layout, weights: str | None) -> _engine.partition.Part:
+def part(
+    rows: Piece, layout: Layout, weights: str | None, norms: bool = True
+) -> _engine.partition.Part:
     """A partition's absorber. Global slopes enter as effects of their own: they are orthogonal
-    over all rows, but not over these."""
+    over all rows, but not over these. Without `norms`, a large reduced system has no diagonal."""
     effects = []
     local = layout.lead is not None and not rows["heavy"]
     if local and layout.lead is not None:
@@ -57,11 +61,11 @@ def part(rows: Piece, layout: Layout, weights: str | None) -> _engine.partition.
         effects.append(
             (lead.group.factor(rows), lead.intercept, [lent(rows[s]) for s in lead.slopes])
         )
-    for component in layout.components():
-        group = layout.effects[component.effect].group
-        if group.is_global(rows):
-            values = [] if component.values is None else [lent(rows[component.values])]
-            effects.append((group.factor(rows), not values, values))
+    blocks = [b for b in layout.components() if layout.effects[b.effect].group.is_global(rows)]
+    norms = norms or not blocks or blocks[-1].stop <= _TABLE
+    for block in blocks:
+        values = [] if block.values is None else [lent(rows[block.values])]
+        effects.append((layout.effects[block.effect].group.factor(rows, norms), not values, values))
     copies = layout.weights if layout.frequency else None
     own, repeats = (None if name is None else lent(rows[name]) for name in (weights, copies))
     return _engine.partition.Part(rows["rows"], effects, own, repeats, local)
@@ -77,7 +81,10 @@ class Solution(NamedTuple):
     """For each panel, its coefficients in the reduced system."""
 
     def within(self, rows: Piece, layout: Layout) -> _engine.Within:
-        terms, own = [term.engine(rows) for term in self.terms], part(rows, layout, self.weights)
+        terms, own = (
+            [term.engine(rows) for term in self.terms],
+            part(rows, layout, self.weights, norms=False),
+        )
         return own.complete(terms, self.centres, layout.has_intercept, self.reduced)
 
 
@@ -122,7 +129,7 @@ def _padded(values: Floats, size: int) -> Floats:
 
 
 def _apply(rows: Piece, layout: Layout, weights: str | None, x: Floats) -> Floats:
-    return part(rows, layout, weights).apply(x)
+    return part(rows, layout, weights, norms=False).apply(x)
 
 
 def _matrix(

@@ -30,8 +30,8 @@ class Cut(NamedTuple):
     shares: int = 1
 
 
-def factor(codes: NDArray[Any], levels: int) -> _engine.Factor:
-    return _engine.partition.factor(_engine.Column([pl.Series(codes)]), levels)
+def factor(codes: NDArray[Any], levels: int, counted: bool = True) -> _engine.Factor:
+    return _engine.partition.factor(_engine.Column([pl.Series(codes)]), levels, counted)
 
 
 def hashed(keys: pl.DataFrame) -> NDArray[np.uint64]:

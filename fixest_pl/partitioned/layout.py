@@ -29,8 +29,8 @@ class Group(NamedTuple):
     def is_global(self, rows: Piece) -> bool:
         return rows["heavy"] or not self.local
 
-    def factor(self, rows: Piece) -> _engine.Factor:
-        return exchange.factor(rows[self.name], rows["levels"][self])
+    def factor(self, rows: Piece, counted: bool = True) -> _engine.Factor:
+        return exchange.factor(rows[self.name], rows["levels"][self], counted)
 
 
 class Effect(NamedTuple):

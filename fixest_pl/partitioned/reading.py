@@ -26,6 +26,7 @@ from fixest_pl.partitioned.executors import Executor, Handle, Made
 from fixest_pl.partitioned.storage import Piece, as_frame, stored
 
 _SKETCH = 256
+_GLANCE = 1 << 15
 ROW_BITS = 32
 """A row's number is its batch, shifted by this much, plus its place in the batch."""
 
@@ -52,9 +53,9 @@ class Sketch:
     """The smallest hashes of some keys, from which their distinct values can be estimated."""
 
     def __init__(self, hashes: NDArray[np.uint64]) -> None:
-        few = np.unique(hashes[hashes < 1 << 56]) if len(hashes) > 1 << 16 else hashes[:0]
-        if len(few) < _SKETCH:
-            few = np.sort(pl.Series(hashes).unique().to_numpy())
+        few = np.unique(hashes[hashes < 1 << 58]) if len(hashes) > _GLANCE else hashes[:0]
+        if len(few) < _SKETCH:  # so there are few values, and most are among any rows
+            few = np.unique(hashes[:: len(hashes) // _GLANCE | 1])
         self.smallest = few[:_SKETCH]
 
     def __add__(self, other: Sketch) -> Sketch:

@@ -134,7 +134,7 @@ def rows_of(piece: Piece, name: str, start: int, stop: int) -> Any:
 
 
 def take(column: Any, rows: NDArray[Any]) -> Any:
-    return column.gather(rows) if isinstance(column, pl.Series) else column.take(rows)
+    return column.gather(rows) if isinstance(column, pl.Series) else column.take(rows, mode="clip")
 
 
 def joined(columns: Sequence[Any]) -> Any:

@@ -85,7 +85,7 @@ def test_layout_reports_parts_and_references():
     term = specs("y ~ i(t, x, ref = 9) | g", DATA)[0].terms[0]
     layout = term.coding.layout([pl.Series([10, 9, 8])])
     assert list(layout.column) == [1, -1, 0]
-    assert layout.references == (("t::9:x", (("t", 9), ("x", None)), "i"),)
+    assert layout.references == (("t::9:x", (("t", 9), ("x", None)), "i", 1),)
 
 
 def test_a_reference_must_exist_and_be_unambiguous():

@@ -79,8 +79,8 @@ def derivatives(rows, at, step=1e-4):
     moves = np.eye(len(at)) * step
 
     def scores(point):
-        small = [rows(point + h / 100) - rows(point - h / 100) for h in moves]
-        return np.column_stack(small) / (2 * step / 100)
+        small = [rows(point + h / 10) - rows(point - h / 10) for h in moves]
+        return np.column_stack(small) / (2 * step / 10)
 
     hessian = [(scores(at + h) - scores(at - h)).sum(axis=0) / (2 * step) for h in moves]
     return scores(at), np.array(hessian)

@@ -2,12 +2,12 @@
 //!
 //! Hashed keys are numbered by first appearance, so rows that come grouped give sorted codes.
 
-use std::hash::{BuildHasher, Hash};
-use std::hint::black_box;
+use std::collections::HashMap;
+use std::hash::Hash;
 use std::ops::Range;
 use std::sync::Arc;
 
-use foldhash::quality::RandomState;
+use foldhash::fast::RandomState;
 use multiversion::multiversion;
 
 use crate::columns::Column;
@@ -75,50 +75,24 @@ fn truncate(keys: &[i64], codes: &mut [u32], (mut low, mut high): (i64, i64)) ->
     (low, high)
 }
 
-/// Distinct keys in the order of their first appearance. The table is our own so that a block's
-/// slots can be fetched all at once: in a large table, each lookup would wait for memory alone.
+/// Distinct keys in the order of their first appearance.
+#[derive(Default)]
 struct Dictionary<K> {
-    hasher: RandomState,
-    /// Keys with their codes, by linear probing; at most half are in use.
-    slots: Vec<(K, u32)>,
+    codes: HashMap<K, u32, RandomState>,
     keys: Vec<K>,
 }
 
-impl<K: Copy + Default + Eq + Hash> Dictionary<K> {
-    fn new() -> Self {
-        Self { hasher: RandomState::default(), slots: Vec::new(), keys: Vec::new() }
-    }
-
+impl<K: Copy + Eq + Hash> Dictionary<K> {
     fn encode(&mut self, keys: &[K], codes: &mut [u32]) {
-        for (keys, codes) in keys.chunks(BLOCK).zip(codes.chunks_mut(BLOCK)) {
-            let needed = 2 * (self.keys.len() + keys.len());
-            if needed > self.slots.len() {
-                let known = std::mem::take(&mut self.keys);
-                self.slots = Vec::new();
-                self.slots.resize(needed.next_power_of_two(), (K::default(), NONE));
-                known.chunks(BLOCK).for_each(|known| self.look_up(known, &mut [0; BLOCK]));
-            }
-            self.look_up(keys, codes);
-        }
-    }
-
-    fn look_up(&mut self, keys: &[K], codes: &mut [u32]) {
-        let (mask, mut places) = (self.slots.len() - 1, [0; BLOCK]);
-        for (place, key) in places.iter_mut().zip(keys) {
-            *place = self.hasher.hash_one(key) as usize & mask;
-        }
-        if mask > 1 << 14 {
-            black_box(places[..keys.len()].iter().fold(0, |all, &at| all ^ self.slots[at].1));
-        }
-        for ((code, key), mut place) in codes.iter_mut().zip(keys).zip(places) {
-            while self.slots[place].1 != NONE && self.slots[place].0 != *key {
-                place = (place + 1) & mask;
-            }
-            if self.slots[place].1 == NONE {
-                self.slots[place] = (*key, self.keys.len() as u32);
-                self.keys.push(*key);
-            }
-            *code = self.slots[place].1;
+        for (code, key) in codes.iter_mut().zip(keys) {
+            *code = match self.codes.get(key) {
+                Some(&code) => code,
+                None => {
+                    self.codes.insert(*key, self.keys.len() as u32);
+                    self.keys.push(*key);
+                    self.keys.len() as u32 - 1
+                }
+            };
         }
     }
 }
@@ -132,7 +106,7 @@ where
     let segments = parallel::split(len, parallel::threads().min(8).min(len >> 15));
     let mut codes = vec![0; len];
     let dictionaries = parallel::map_pieces(&mut codes, segments.clone(), |segment, codes| {
-        let (mut dictionary, mut keys) = (Dictionary::new(), [K::default(); BLOCK]);
+        let (mut dictionary, mut keys) = (Dictionary::default(), [K::default(); BLOCK]);
         for (block, codes) in parallel::blocks(segment).zip(codes.chunks_mut(BLOCK)) {
             read(block, &mut keys[..codes.len()]);
             dictionary.encode(&keys[..codes.len()], codes);
@@ -140,7 +114,7 @@ where
         dictionary
     });
     let mut dictionaries = dictionaries.into_iter();
-    let mut merged = dictionaries.next().unwrap_or_else(Dictionary::new);
+    let mut merged = dictionaries.next().unwrap_or_default();
     for (Dictionary { keys, .. }, segment) in dictionaries.zip(&segments[1..]) {
         let mut renumbered = vec![0; keys.len()];
         merged.encode(&keys, &mut renumbered);

@@ -5,7 +5,6 @@
 //! the pattern, so Z can overwrite L from the last column to the first.
 
 use faer::dyn_stack::{MemBuffer, MemStack};
-use faer::linalg::cholesky::llt::factor::LltRegularization;
 use faer::linalg::matmul::matmul;
 use faer::linalg::matmul::triangular::{self, BlockStructure};
 use faer::linalg::triangular_solve::solve_lower_triangular_in_place;
@@ -72,24 +71,31 @@ impl Factored {
             lower.into_iter().map(|e| (e.1 as usize, e.2)).unzip();
         let pattern = SymbolicSparseColMatRef::new_checked(size, size, &starts, None, &indices);
         let mut values = vec![0.0; symbolic.len_val()];
-        let need = supernodal::factorize_supernodal_numeric_llt_scratch::<usize, f64>(
+        let need = supernodal::factorize_supernodal_numeric_ldlt_scratch::<usize, f64>(
             nodes,
             Par::Seq,
             Default::default(),
         );
-        let report = supernodal::factorize_supernodal_numeric_llt(
+        let report = supernodal::factorize_supernodal_numeric_ldlt(
             &mut values,
             SparseColMatRef::new(pattern, &entries),
-            LltRegularization {
-                dynamic_regularization_delta: 1.0,
-                dynamic_regularization_epsilon: null_pivot,
-            },
+            crate::pinning(&vec![1; size], null_pivot),
             nodes,
             Par::Seq,
             MemStack::new(&mut MemBuffer::try_new(need).ok()?),
             Default::default(),
         );
-        Some(Self { null_pivots: report.ok()?.dynamic_regularization_count, symbolic, values })
+        let null_pivots = report.ok()?.dynamic_regularization_count;
+        // From LDL', which has D on the diagonal, to LL'.
+        for (node, span) in nodes.col_ptr_for_val().windows(2).enumerate() {
+            let width = nodes.supernode_end()[node] - nodes.supernode_begin()[node];
+            let height = (span[1] - span[0]) / width;
+            for (j, column) in values[span[0]..span[1]].chunks_mut(height).enumerate() {
+                let root = std::mem::replace(&mut column[j], 1.0).sqrt();
+                column[j..].iter_mut().for_each(|entry| *entry *= root);
+            }
+        }
+        Some(Self { null_pivots, symbolic, values })
     }
 
     /// The pivots that were replaced by 1.

@@ -6,12 +6,22 @@
 pub mod inverse;
 
 use faer::dyn_stack::{MemBuffer, MemStack};
-use faer::linalg::cholesky::llt::factor::LltRegularization;
+use faer::linalg::cholesky::ldlt::factor::LdltRegularization;
 use faer::sparse::linalg::cholesky::{
-    LltRef, SymbolicCholesky, SymmetricOrdering, factorize_symbolic_cholesky,
+    LdltRef, SymbolicCholesky, SymmetricOrdering, factorize_symbolic_cholesky,
 };
 use faer::sparse::{SparseColMatRef, SymbolicSparseColMatRef};
 use faer::{Conj, MatMut, Par, Side};
+
+/// Replaces null pivots by 1. Only faer's LDL' does that soundly: its LL' divides by the new
+/// pivot but leaves the old one on the diagonal.
+fn pinning(signs: &[i8], null_pivot: f64) -> LdltRegularization<'_, f64> {
+    LdltRegularization {
+        dynamic_regularization_signs: Some(signs),
+        dynamic_regularization_delta: 1.0,
+        dynamic_regularization_epsilon: null_pivot,
+    }
+}
 
 /// The factor of a positive semi-definite matrix whose diagonal is at most about 1.
 pub struct Cholesky {
@@ -40,16 +50,13 @@ impl Cholesky {
             return None;
         }
         let mut values = vec![0.0; symbolic.len_val()];
-        let need = symbolic.factorize_numeric_llt_scratch::<f64>(Par::Seq, Default::default());
+        let need = symbolic.factorize_numeric_ldlt_scratch::<f64>(Par::Seq, Default::default());
         symbolic
-            .factorize_numeric_llt(
+            .factorize_numeric_ldlt(
                 &mut values,
                 SparseColMatRef::new(pattern, entries),
                 Side::Upper,
-                LltRegularization {
-                    dynamic_regularization_delta: 1.0,
-                    dynamic_regularization_epsilon: null_pivot,
-                },
+                pinning(&vec![1; size], null_pivot),
                 Par::Seq,
                 MemStack::new(&mut MemBuffer::try_new(need).ok()?),
                 Default::default(),
@@ -61,7 +68,7 @@ impl Cholesky {
     /// Solves in place for `columns` right-hand sides, stored one after another.
     pub fn solve(&self, rhs: &mut [f64], columns: usize) {
         let need = self.symbolic.solve_in_place_scratch::<f64>(columns, Par::Seq);
-        LltRef::new(&self.symbolic, &self.values).solve_in_place_with_conj(
+        LdltRef::new(&self.symbolic, &self.values).solve_in_place_with_conj(
             Conj::No,
             MatMut::from_column_major_slice_mut(rhs, self.symbolic.nrows(), columns),
             Par::Seq,

@@ -132,7 +132,7 @@ impl Part {
 }
 
 #[pyfunction]
-fn factor(py: Python<'_>, codes: PyColumn, levels: usize) -> PyResult<PyFactor> {
+fn factor(py: Python<'_>, codes: PyColumn, levels: usize, counted: bool) -> PyResult<PyFactor> {
     let all = Rows::All(codes.0.len());
     run(py, all.len(), |_| {
         let narrow = parallel::build(all.len(), |block, out: &mut [u32]| {
@@ -140,7 +140,10 @@ fn factor(py: Python<'_>, codes: PyColumn, levels: usize) -> PyResult<PyFactor> 
             codes.0.keys(&all, block, &mut keys[..out.len()]);
             out.iter_mut().zip(keys).for_each(|(out, key)| *out = key as u32);
         });
-        Ok(PyFactor(Arc::new(Factor::with_levels(narrow, levels))))
+        Ok(PyFactor(Arc::new(match counted {
+            true => Factor::with_levels(narrow, levels),
+            false => Factor { codes: narrow, counts: vec![0; levels], sorted: false },
+        })))
     })
 }
 
