@@ -90,7 +90,7 @@ def corrected(
     multipliers = fitted.weights() * (skew(fitted, task) + feedback(fitted, task.setup, lags))
     pull = [multipliers @ triangle.within.columns([[(at, 1.0)]])[0] for at in kept]
     coef = estimate.coef + estimate.bread @ pull
-    index = task.index(dict(zip(kept, coef.tolist(), strict=True)))
+    index = task.combined(dict(zip(kept, coef.tolist(), strict=True)))
     start = ("link", _engine.Term.stored(fitted.values("link")))
     [found] = _engine.glm.fit([task._replace(terms=[]).job(start, index)], method)
     if not isinstance(found, _engine.glm.Fitted) or not found.converged:

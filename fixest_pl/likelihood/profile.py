@@ -177,7 +177,7 @@ class Profile:
             sums = fitted.sums()
             # The second term is rounding, which is all that a perfect fit leaves.
             scale = sums["deviance"] + 1e-9 * fitted.weights() @ fitted.values("link") ** 2
-            converged = decrement <= (limits[0] / 10) ** 2 * scale
+            converged = bool(decrement <= (limits[0] / 10) ** 2 * scale)
             better = None
             if not converged and iterations < limits[1]:
                 better = self._search(fitted, sums["ll"], values, step, method)

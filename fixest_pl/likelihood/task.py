@@ -38,7 +38,7 @@ class Task(NamedTuple):
         outcome = _engine.Term.column(self.setup.data.number(self.spec.outcome))
         return absorb([self.setup])[0], self.terms, outcome, offset, start
 
-    def index(self, coefficients: Mapping[int, float]) -> Floats:
+    def combined(self, coefficients: Mapping[int, float]) -> Floats:
         """The regressors times coefficients, which are given by column."""
         [bare] = _engine.samples([self.setup.sample.rows], [], None, False, False, None)
         [absorber] = _engine.absorbers([bare], self.setup.data.plan.options.settings())

@@ -120,8 +120,9 @@ class _Capped:
         self.matrix, self.most = None if matrix is None or matrix.nnz > most else matrix, most
 
     def __add__(self, other: _Capped) -> _Capped:
-        lost = self.matrix is None or other.matrix is None
-        return _Capped(None if lost else self.matrix + other.matrix, self.most)
+        if self.matrix is None or other.matrix is None:
+            return _Capped(None, self.most)
+        return _Capped(self.matrix + other.matrix, self.most)
 
 
 def _padded(values: Floats, size: int) -> Floats:
@@ -138,7 +139,7 @@ def _matrix(
     from scipy.sparse import csr_array
 
     own, size = part(rows, layout, weights), layout.size
-    found = getattr(own, method)(*more) if len(own.norm()) else (np.zeros(0), [], np.zeros(1))
+    found: Any = getattr(own, method)(*more) if len(own.norm()) else (np.zeros(0), [], np.zeros(1))
     if found is None:
         return _Capped(None, most)
     starts = np.pad(found[2].astype(np.int64), (0, size + 1 - len(found[2])), "edge")

@@ -89,7 +89,7 @@ class Cluster:
             )
         if client.status != "running" or not client.nthreads():
             raise FixestError(
-                "The Dask client is closed or has no workers. Call client.wait_for_workers(1) first."
+                "The Dask client is closed or has no workers. Call client.wait_for_workers(1)."
             )
         self._client = client
         self._watcher, self._steps = Watcher(), 0

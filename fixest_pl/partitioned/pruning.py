@@ -52,7 +52,7 @@ def prune(
     """Rows where a column "keep" is false go too; the caller has counted them in `dropped`."""
     layout, stage = sample.layout, "removing singletons"
     groups = {effect.group for effect in layout.effects if effect.intercept}
-    doomed = {group: np.zeros(layout.levels[group], np.uint8) for group in groups}
+    doomed: dict[Group, Any] = {group: np.zeros(layout.levels[group], np.uint8) for group in groups}
     while True:
         found = sample.total(stage, _survey, removal, doomed)
         fresh = {g: removal.doomed(own) for g, own in found["support"].items() if g in groups}

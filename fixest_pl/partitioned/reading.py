@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import io
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -129,7 +129,9 @@ def _read_batch(batch: pl.DataFrame, index: int, reader: _Reader) -> Made:
     data = Data(plan, Eager(batch), series)
     rows, left_out, gaps = usable_rows(data)
     used = None if len(rows) == batch.height else rows.numbers()
-    piece = {name: rows.gather(data.number(v)) for v, name in reader.columns.numbers.items()}
+    piece: dict[str, Any] = {
+        name: rows.gather(data.number(v)) for v, name in reader.columns.numbers.items()
+    }
     for variable, name in reader.columns.keys.items():
         keys = series[variable.name]
         piece[name] = stored(keys if used is None else keys.gather(used))

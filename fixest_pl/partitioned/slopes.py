@@ -43,7 +43,7 @@ def orthogonalise(sample: Partitions) -> tuple[Partitions, dict[int, Basis]]:
             continue
         basis = Basis(np.zeros((width, width, levels)), np.ones((width, levels), bool))
         for m in range(effect.intercept, width):
-            raw = None
+            raw: Any = None
             for sweep in range(3):
                 dots, norms = sample.total(stage, _products, at, basis, m)
                 raw = norms[m] if raw is None else raw

@@ -87,8 +87,9 @@ def wild_tests(
                 "The standard error is zero or undefined, so there is no t statistic to bootstrap. "
                 "The fit is perfect, or the regressor varies within one cluster only."
             )
+        unit = (direction / length).astype(np.float64)
         found = _engine.resample.wild(
-            live.scores, whitening, direction / length, units.factor, units.labels, multipliers
+            live.scores, whitening, unit, units.factor, units.labels, multipliers
         )
         tests.append(
             WildTest(float(contrast @ estimate.coef), error, _in_errors(found, error / length))
@@ -112,7 +113,7 @@ def _root(live: Live) -> Floats:
     for own, combination in zip(multiples.T, basis, strict=True):
         for column, multiple in combination:
             own[places[column]] += multiple
-    return np.linalg.qr(triangle.r() @ multiples, mode="r")
+    return np.asarray(np.linalg.qr(triangle.r() @ multiples, mode="r"), np.float64)
 
 
 def _in_errors(found: Floats, error: float) -> Floats:
