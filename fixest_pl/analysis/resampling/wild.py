@@ -87,9 +87,8 @@ def wild_tests(
                 "The standard error is zero or undefined, so there is no t statistic to bootstrap. "
                 "The fit is perfect, or the regressor varies within one cluster only."
             )
-        unit = (direction / length).astype(np.float64)
         found = _engine.resample.wild(
-            live.scores, whitening, unit, units.factor, units.labels, multipliers
+            live.scores, whitening, direction / length, units.factor, units.labels, multipliers
         )
         tests.append(
             WildTest(float(contrast @ estimate.coef), error, _in_errors(found, error / length))
