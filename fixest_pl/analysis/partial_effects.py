@@ -109,10 +109,9 @@ class _Model:
             total *= 1 - setup.sample.singletons / len(eligible)
         self.shares = (np.ones(len(self.used)) if prior is None else prior) / total
 
-        theta = any(c.origin == "ancillary" for c in fit._estimate.description.coefficients)
         live = fit._estimate.rows("partial_effects()")
         self.triangle = live.triangle
-        self.bread = self.engine.parts()[1] if theta else fit._estimate.bread
+        self.bread = self.engine.parts()[1] if fit._info.has_theta else fit._estimate.bread
 
     def variables(self) -> dict[str, Variable]:
         """The data's columns; a lag, or a factor that is computed, stands for itself."""

@@ -47,3 +47,8 @@ class Description(NamedTuple):
     """This fit's value of `split`, or "Full sample"."""
     likelihood: bool = False
     converged: bool = True
+
+    @property
+    def has_theta(self) -> bool:
+        """Whether the last coefficient is the negative binomial's estimated θ."""
+        return any(own.origin == "ancillary" for own in self.coefficients[-1:])

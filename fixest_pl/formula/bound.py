@@ -54,7 +54,7 @@ class Coefficient(NamedTuple):
     name: str
     parts: tuple[Part, ...]
     origin: str = "plain"
-    """What made it: "plain", "factor", "i" or "sunab"."""
+    """What made it: "plain", "factor", "i", "sunab", "nonlinear", or "ancillary" for θ."""
     rank: int = 0
     """Its place among its term's coefficients and references."""
 

@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
-
 from fixest_pl import _engine
 from fixest_pl.errors import choose
 from fixest_pl.estimate.record import Estimate, Floats
-from fixest_pl.inference.sandwich import Variance, spare
+from fixest_pl.inference.sandwich import Variance, spare, unmixed
 
 
 def bread(estimate: Estimate) -> Floats:
@@ -19,11 +17,7 @@ def bread(estimate: Estimate) -> Floats:
 
 def scores(estimate: Estimate) -> Floats:
     """w·u·x̃, with a row for each row used and a column for each coefficient."""
-    found = _engine.vcov.scores(estimate.rows("scores()").scores)
-    if np.array_equal(estimate.influence, estimate.bread):
-        return found
-    # Nearly collinear regressors have their scores in an orthonormal basis.
-    return found @ np.linalg.solve(estimate.bread, estimate.influence).T
+    return unmixed(estimate, _engine.vcov.scores(estimate.rows("scores()").scores))
 
 
 def sigma(estimate: Estimate, variance: Variance) -> float:

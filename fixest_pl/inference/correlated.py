@@ -75,8 +75,10 @@ def _lag(estimate: Estimate, live: Live, request: Request, periods: _Periods) ->
         return request.lag
     # Newey and West (1994), after a VAR(1), on the sum of the scores but the intercept's.
     series = _engine.vcov.cluster_sums(live.scores, periods.factor)[np.argsort(periods.steps)]
-    series = series @ np.linalg.solve(estimate.bread, estimate.influence).T
-    mix = np.array([own.name != INTERCEPT for own in estimate.description.coefficients], float)
+    free = ~np.isnan(estimate.bread.diagonal())
+    series = sandwich.unmixed(estimate, series)[:, free]
+    coefficients = estimate.description.coefficients
+    mix = np.array([own.name != INTERCEPT for own in coefficients], float)[free]
     left = series[1:] - series[:-1] @ np.linalg.lstsq(series[:-1], series[1:], rcond=None)[0]
     total, count = left @ (mix if mix.any() else mix + 1), len(series)
     lags = np.arange(1, min(int(3 * (count / 100) ** (2 / 9)) + 1, len(total)))

@@ -16,6 +16,7 @@ from fixest_pl.formula.levels import search
 from fixest_pl.inference import quadratic
 from fixest_pl.inference.expressions import Coefficients
 from fixest_pl.inference.leverage import satterthwaite
+from fixest_pl.inference.sandwich import combined
 from fixest_pl.inference.variance import clusters
 
 if TYPE_CHECKING:
@@ -40,7 +41,8 @@ def wald(
 
     Args:
         keep: Regular expressions; a coefficient that matches any is tested. A leading `!`
-            reverses one. By default all coefficients are tested, the intercept too.
+            reverses one. By default all coefficients are tested, the intercept too. A joint test
+            leaves out `.theta` and any parameter at its bound.
         drop: Likewise, for coefficients to leave out.
         R: A row for each restriction and a column for each coefficient.
         r: The value of each restriction, or of each chosen coefficient; zero by default.
@@ -53,7 +55,9 @@ def wald(
         if not chosen.any():
             names = ", ".join(fit._terms[:20])
             raise FixestError(f"keep and drop leave no coefficient to test among: {names}.")
-        R = np.eye(size)[chosen]
+        if fit._info.has_theta and chosen[:-1].any():
+            chosen[-1] = False
+        R = np.eye(size)[quadratic.testable(np.flatnonzero(chosen).tolist(), fit._variance)]
     elif keep is not None or drop is not None:
         raise FixestError("Pass R, or keep and drop, but not both.")
     matrix, target = np.atleast_2d(_numbers(R, "R")), _numbers(0 if r is None else r, "r").ravel()
@@ -91,7 +95,7 @@ def hypothesis(
     terms, estimate, gradient = _evaluate(fit, hypotheses)
     if joint:
         return pl.DataFrame([_joint(fit, estimate, gradient)])
-    error = np.sqrt(((gradient @ fit._variance.matrix) * gradient).sum(axis=1).clip(0))
+    error = np.sqrt(combined(gradient, fit._variance.matrix).diagonal().clip(0))
     df = _degrees(fit, gradient)
     with np.errstate(divide="ignore", invalid="ignore"):
         statistic = estimate / error
@@ -190,4 +194,4 @@ def _joint(fit: Fit, gap: Floats, gradient: Floats) -> dict[str, Any]:
     own = fit._variance
     if own.kind == "cr2" and len(gap) == 1 and gradient.any():
         own = own._replace(test_df=_degrees(fit, gradient)[0])
-    return quadratic.wald_test(gap, gradient @ own.matrix @ gradient.T, own)
+    return quadratic.wald_test(gap, combined(gradient, own.matrix), own)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from fixest_pl import _engine
-from fixest_pl.errors import warn
+from fixest_pl.errors import FixestError, warn
 from fixest_pl.estimate.record import Estimate, Floats
 from fixest_pl.inference import sandwich
 from fixest_pl.inference.sandwich import Count, Variance
@@ -20,10 +20,21 @@ def leverage(estimate: Estimate) -> Floats:
     Instrumented regressors enter by their fitted values, and a likelihood model's rows with their
     working weights.
     """
+    _refuse_theta(estimate)
     live = estimate.rows("Leverage")
     found = _engine.vcov.leverage(live.scores)
     copies = live.setup.sample.weights() if live.setup.data.plan.options.frequency else None
     return found if copies is None else found / copies
+
+
+def _refuse_theta(estimate: Estimate) -> None:
+    """θ is no coefficient of the linear predictor, so the model has no hat matrix."""
+    if estimate.description.has_theta:
+        raise FixestError(
+            "Leverage, on which hatvalues(), HC2, HC3, CR2 and CR3 rest, is not defined when theta "
+            f"is estimated. Fit again with theta={estimate.sums['theta']:.6g}, which takes it as "
+            'known, or use vcov="hetero" or plain clusters.'
+        )
 
 
 def by_row(estimate: Estimate, request: Request, counted: Count) -> Variance:
@@ -47,6 +58,7 @@ def by_cluster(
     estimate: Estimate, request: Request, counted: Count, name: str, clusters: _engine.Factor
 ) -> Variance:
     """CR2 with Satterthwaite's degrees of freedom, or the jackknife CR3."""
+    _refuse_theta(estimate)
     kind, size, ssc = request.kind, clusters.levels, request.ssc
     sandwich.check_clusters(name, size)
     scores = estimate.rows(kind.upper()).scores
@@ -71,5 +83,6 @@ def by_cluster(
 def satterthwaite(estimate: Estimate, clusters: _engine.Factor, contrasts: Floats) -> list[float]:
     """CR2's degrees of freedom for each row's combination of the coefficients."""
     scores = estimate.rows("A CR2 test of several coefficients").scores
-    df = _engine.vcov.adjust(scores, clusters, contrasts @ estimate.influence, False)[1]
+    influence = np.nan_to_num(estimate.influence)  # a parameter at its bound has a row of NaN
+    df = _engine.vcov.adjust(scores, clusters, contrasts @ influence, False)[1]
     return [max(own, 1.0) for own in df]

@@ -65,10 +65,16 @@ def wald_test(gap: Floats, matrix: Floats, variance: Variance) -> Test:
     return {**test, "vcov": variance.label}
 
 
+def testable(places: Sequence[int], variance: Variance) -> list[int]:
+    """Without the parameters at a bound, which have no variance, unless that leaves nothing."""
+    return [at for at in places if not math.isnan(variance.matrix[at, at])] or list(places)
+
+
 def nullity(coef: Floats, variance: Variance, places: Sequence[int]) -> Test | None:
     """The Wald test that the coefficients at `places` are all zero."""
     if not places:
         return None
+    places = testable(places, variance)
     if len(places) == 1 and variance.kind == "cr2" and variance.df[places[0]] < math.inf:
         variance = variance._replace(test_df=variance.df[places[0]])
-    return wald_test(coef[list(places)], variance.matrix[np.ix_(places, places)], variance)
+    return wald_test(coef[places], variance.matrix[np.ix_(places, places)], variance)

@@ -100,6 +100,26 @@ def wrap(estimate: Estimate, meat: Floats) -> Floats:
     return half + half.T
 
 
+def unmixed(estimate: Estimate, scores: Floats) -> Floats:
+    """Rows of the engine's scores, with a column for each coefficient; NaN for one at a bound."""
+    if np.array_equal(estimate.influence, estimate.bread):
+        return scores
+    # Nearly collinear regressors have their scores in an orthonormal basis.
+    free = ~np.isnan(estimate.bread.diagonal())
+    change = np.full(estimate.influence.shape, np.nan)
+    change[free] = np.linalg.solve(estimate.bread[np.ix_(free, free)], estimate.influence[free])
+    return scores @ change.T
+
+
+def combined(weights: Floats, matrix: Floats) -> Floats:
+    """A·V·A'. A variance that is NaN spoils only the combinations that it enters."""
+    unknown = np.isnan(matrix)
+    found = weights @ np.where(unknown, 0.0, matrix) @ weights.T
+    if unknown.any():
+        found[np.abs(weights) @ unknown @ np.abs(weights).T > 0] = np.nan
+    return found
+
+
 def conclude(
     estimate: Estimate,
     ssc: Ssc,
@@ -174,6 +194,11 @@ def check_clusters(name: str, size: int) -> None:
 
 def repaired(matrix: Floats, ssc: Ssc) -> Floats:
     """The matrix with its negative eigenvalues set to zero."""
+    free = ~np.isnan(matrix.diagonal())
+    if not free.all():  # a parameter at its bound has no variance
+        rest, matrix = np.ix_(free, free), matrix.copy()
+        matrix[rest] = repaired(matrix[rest], ssc)
+        return matrix
     if not matrix.size or not np.isfinite(matrix).all():
         return matrix
     # Judged on the correlations, so that the regressors' units do not matter.

@@ -32,8 +32,8 @@ def _parameters(fit: Fit) -> int:
 
 def _slopes(estimate: Estimate) -> list[int]:
     """The places of the coefficients that a test of the whole model is about."""
-    names = (coefficient.name for coefficient in estimate.description.coefficients)
-    return [at for at, name in enumerate(names) if name not in (INTERCEPT, ".theta")]
+    placed = enumerate(estimate.description.coefficients)
+    return [at for at, own in placed if own.name != INTERCEPT and own.origin != "ancillary"]
 
 
 def _constant(estimate: Estimate) -> int:
@@ -43,7 +43,7 @@ def _constant(estimate: Estimate) -> int:
     return int(own or any(effect.intercept for effect in description.effects))
 
 
-def _log_weights(estimate: Estimate) -> float:
+def log_weights(estimate: Estimate) -> float:
     """Σ log w, by which analytic weights enter the normal likelihood."""
     description, sums = estimate.description, estimate.sums
     if description.weights is None or "log_weight" in sums:
@@ -64,7 +64,7 @@ def _ll(fit: Fit, model: str = "ll") -> float:
     squares = sums[{"ll": "rss", "ll_null": "tss", "ll_effects": "wss"}[model]]
     if squares <= 0:
         return math.inf
-    return (_log_weights(estimate) - n * (math.log(2 * math.pi * squares / n) + 1)) / 2
+    return (log_weights(estimate) - n * (math.log(2 * math.pi * squares / n) + 1)) / 2
 
 
 def _r2(fit: Fit, adjusted: bool, within: bool, pseudo: bool) -> float | None:
@@ -110,7 +110,7 @@ def _lr(fit: Fit, within: bool) -> Test | None:
     estimate = fit._estimate
     if within and not estimate.description.effects:
         return None
-    theta = any(own.name == ".theta" for own in estimate.description.coefficients)
+    theta = estimate.description.has_theta
     df = len(_slopes(estimate)) if within else _parameters(fit) - 1 - theta
     return quadratic.chi2_test(2 * (_ll(fit) - _ll(fit, "ll_effects" if within else "ll_null")), df)
 
@@ -225,10 +225,15 @@ def label(name: str) -> str:
     return ", ".join(part for part in (heading, element, variable) if part)
 
 
+def compute(fit: Fit, name: str) -> Any:
+    """A statistic, by its own spelling, worked out afresh."""
+    return (_BUILT_IN.get(name) or _registered[name])[1](fit)
+
+
 def _entries(fit: Fit, name: str) -> dict[str, Any]:
     root, variable, element = _find(name)
     kept = fit._kept.statistics
-    value = kept[root] if root in kept else (_BUILT_IN.get(root) or _registered[root])[1](fit)
+    value = kept[root] if root in kept else compute(fit, root)
     if value is None or not (isinstance(value, Mapping) or variable or element):
         return {name: value}
     tests = {root: value if isinstance(value, Mapping) else {}}
@@ -272,7 +277,7 @@ def glance(fit: Fit) -> dict[str, Any]:
     row: dict[str, Any] = {"nobs": fit.nobs}
     for name in _GLANCE[estimate.description.likelihood]:
         try:
-            row[name] = _BUILT_IN[name][1](fit)
+            row[name] = compute(fit, name)
         except FixestError:
             if estimate.live is not None:
                 raise

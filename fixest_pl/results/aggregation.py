@@ -17,7 +17,7 @@ from fixest_pl.estimate.record import Estimate, Floats, Live
 from fixest_pl.formula import Coefficient, Part
 from fixest_pl.formula.levels import label
 from fixest_pl.formula.sunab import SunAbraham
-from fixest_pl.inference.variance import Variance
+from fixest_pl.inference.sandwich import Variance, combined
 from fixest_pl.results.predictor import term_tables
 
 Group = tuple[Coefficient, list[int]]
@@ -90,12 +90,7 @@ def averages(
     for row, (_, places) in zip(weights, groups, strict=True):
         row[places] = shares[places] / shares[places].sum() if len(places) > 1 else 1.0
     df = tuple(min(variance.df[place] for place in places) for _, places in groups)
-    # A variance that is NaN must spoil only the averages that it enters.
-    unknown = np.isnan(variance.matrix)
-    matrix = weights @ np.where(unknown, 0.0, variance.matrix) @ weights.T
-    if unknown.any():
-        matrix[weights @ unknown @ weights.T > 0] = np.nan
-    return weights @ coef, variance._replace(matrix=matrix, df=df)
+    return weights @ coef, variance._replace(matrix=combined(weights, variance.matrix), df=df)
 
 
 def default_view(estimate: Estimate) -> str | None:

@@ -53,12 +53,12 @@ def keep(fit: Fit, thorough: bool) -> tuple[Estimate, Kept]:
     sums, found = dict(estimate.sums), {}
     for name in ("cor2", *(_CLASSICAL + _ROBUST) * (info.stage > 0)):
         with contextlib.suppress(FixestError):  # not every model or variance has every statistic
-            found[name] = statistics._BUILT_IN[name][1](fit)
+            found[name] = statistics.compute(fit, name)
     if info.likelihood:
         for name in {"ll_null", *["ll_effects"] * (thorough and bool(info.effects))} - sums.keys():
             with contextlib.suppress(FixestError):
                 sums[name] = estimate.live.response.statistic(name)
     elif info.weights is not None:
-        sums["log_weight"] = statistics._log_weights(estimate)
+        sums["log_weight"] = statistics.log_weights(estimate)
     kept = Kept(fit._predictor("predict()"), fit._shares(), found)
     return estimate._replace(live=None, sums=dict(sorted(sums.items()))), kept

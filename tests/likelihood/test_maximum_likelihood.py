@@ -50,6 +50,36 @@ def test_theta_from_afar(first):
     )
 
 
+def test_only_an_estimated_theta_counts_in_k():
+    model = {"formula": "y ~ x + z | b", "data": simulate("negbin")}
+    for theta, k in ((2, 6), (None, 7)):
+        fit = fx.fenegbin(**model, theta=theta)
+        found = fit.fitstat("ll", "aic")
+        assert fit.degrees_freedom("k") == k
+        assert found["aic"] == pytest.approx(2 * k - 2 * found["ll"])
+
+
+def test_leverage_needs_a_known_theta():
+    model = {"formula": "y ~ x + z | b", "data": simulate("negbin")}
+    fit = fx.fenegbin(**model)
+    with pytest.raises(fx.FixestError, match="theta is estimated"):
+        fit.hatvalues()
+    for vcov in ("hc2", "hc3", "cr2 ~ g", "cr3 ~ g"):
+        with pytest.raises(fx.FixestError, match="theta is estimated"):
+            fit.with_vcov(vcov)
+    assert fx.fenegbin(**model, theta=2).hatvalues().sum() == pytest.approx(6)
+
+
+def test_joint_tests_leave_theta_out():
+    fit = fx.fenegbin("y ~ x + z | b", simulate("negbin"))
+    slopes = fit.tidy()["estimate"].to_numpy()[:2]
+    stat = slopes @ np.linalg.solve(fit.vcov()[:2, :2], slopes) / 2
+    for found in (fx.wald(fit), fx.wald(fit, "!Intercept")):
+        assert (found["stat"], found["df1"]) == pytest.approx((stat, 2))
+    assert fit.fitstat("wald")["wald.stat"] == pytest.approx(stat)
+    assert fx.wald(fit, ".theta")["stat"] == pytest.approx(fit.tstat()[".theta"] ** 2)
+
+
 def test_no_overdispersion():
     with pytest.warns(fx.FixestWarning, match="no overdispersion"):
         fit = fx.fenegbin("w ~ x | a", simulate())
@@ -97,6 +127,29 @@ def test_a_parameter_at_its_bound(vcov):
     assert fit.coef() == pytest.approx({**held.coef(), "s": 0.05})
     assert np.isnan(fit.se()["s"])
     assert fit.se()["z"] > 0
+
+
+@pytest.mark.filterwarnings("ignore:At a bound", "ignore:The variance matrix")
+@pytest.mark.parametrize(
+    "vcov", ["iid", "hc3", "~g", "~half + b", "cr2 ~ g", "cr3 ~ g", "DK('auto') ~ g"]
+)
+def test_a_parameter_at_its_bound_spoils_nothing_else(vcov):
+    data = simulate().with_columns(half=pl.col("a") % 2)
+    model = {"formula": "y ~ z + w + o | b", "data": data, "vcov": vcov, "ssc": fx.ssc(**RAW)}
+    fit = fx.fenmlm(**model, nl_fml="s * x", nl_start=0, upper={"s": 0.05})
+    held = fx.femlm(**model, offset="~0.05 * x")
+    assert_allclose(fit.vcov()[:3, :3], held.vcov(), rtol=1e-5)
+    assert_allclose(fit.tidy()[:3, 1:], held.tidy()[:, 1:], rtol=1e-5)
+    assert_allclose(fit.scores()[:, :3], held.scores(), atol=1e-5)
+    assert_allclose(*(fx.hypothesis(own, "z - w")[:, 1:] for own in (fit, held)), rtol=1e-5)
+    assert fx.hypothesis(fit, "z - s")["std_error"].is_nan().all()
+    if vcov == "~half + b":
+        raw = held.with_vcov(ssc=fx.ssc(**RAW, vcov_fix=False))
+        assert np.linalg.eigvalsh(raw.vcov())[0] < 0
+    else:
+        stat = pytest.approx(fx.wald(held)["stat"], rel=1e-5)
+        assert fx.wald(fit)["stat"] == stat
+        assert fit.fitstat("wald")["wald.stat"] == stat
 
 
 @pytest.mark.parametrize(
