@@ -22,6 +22,7 @@ _EXPORTS = {
     "analysis.effects.leave_out": ["kss"],
     "analysis.effects.levels": ["dummy_matrix"],
     "analysis.effects.variances": ["bccorr", "fevcov", "varvars"],
+    "analysis.hypotheses": ["hypothesis", "wald"],
     "analysis.partial_effects": ["partial_effects"],
     "analysis.resampling.pairs": ["bootstrap"],
     "analysis.resampling.randomisation": ["ritest"],
@@ -39,9 +40,6 @@ _EXPORTS = {
     "frames.model": ["Model"],
     "frames.prepared": ["Prepared"],
     "inference.corrections": ["ssc"],
-    "inference.hypotheses": ["hypothesis", "wald"],
-    "inference.instruments": ["condfstat"],
-    "inference.statistics": ["fitstat_register"],
     "likelihood.family": ["Family", "family"],
     "report.plots.binscatter": ["binscatter"],
     "report.plots.coefficients": ["coefplot", "iplot"],
@@ -55,7 +53,9 @@ _EXPORTS = {
     "results.fit": ["Fit"],
     "results.fits": ["Fits"],
     "results.identifiers": ["n_unik", "to_integer"],
+    "results.instruments": ["condfstat"],
     "results.origin": ["describe", "fixest_data", "weights"],
+    "results.statistics": ["fitstat_register"],
     "results.storage.files": ["load"],
 }
 
@@ -152,6 +152,7 @@ if TYPE_CHECKING:
     from fixest_pl.analysis.effects.leave_out import kss
     from fixest_pl.analysis.effects.levels import dummy_matrix
     from fixest_pl.analysis.effects.variances import bccorr, fevcov, varvars
+    from fixest_pl.analysis.hypotheses import hypothesis, wald
     from fixest_pl.analysis.partial_effects import partial_effects
     from fixest_pl.analysis.resampling.pairs import bootstrap
     from fixest_pl.analysis.resampling.randomisation import ritest
@@ -169,9 +170,6 @@ if TYPE_CHECKING:
     from fixest_pl.frames.model import Model
     from fixest_pl.frames.prepared import Prepared
     from fixest_pl.inference.corrections import ssc
-    from fixest_pl.inference.hypotheses import hypothesis, wald
-    from fixest_pl.inference.instruments import condfstat
-    from fixest_pl.inference.statistics import fitstat_register
     from fixest_pl.likelihood.family import Family, family
     from fixest_pl.report.plots.binscatter import binscatter
     from fixest_pl.report.plots.coefficients import coefplot, iplot
@@ -185,7 +183,9 @@ if TYPE_CHECKING:
     from fixest_pl.results.fit import Fit
     from fixest_pl.results.fits import Fits
     from fixest_pl.results.identifiers import n_unik, to_integer
+    from fixest_pl.results.instruments import condfstat
     from fixest_pl.results.origin import describe, fixest_data, weights
+    from fixest_pl.results.statistics import fitstat_register
     from fixest_pl.results.storage.files import load
 else:  # hidden from type checkers, which would otherwise accept any misspelled name
 

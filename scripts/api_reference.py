@@ -22,7 +22,10 @@ SECTIONS = {
     "Estimators": ["estimators"],
     "Models and fits": ["frames.lazy", "frames.model", "frames.prepared", "results.fit"],
     "Formulas and columns": ["formula", "frames", "results.identifiers"],
-    "Variances and tests": ["inference", "analysis.weak_instruments"],
+    "Variances and tests": [
+        *("inference", "results.instruments", "results.statistics"),
+        *("analysis.hypotheses", "analysis.weak_instruments"),
+    ],
     "Resampling": ["analysis.resampling"],
     "Likelihood models": ["likelihood", "analysis.bias", "analysis.partial_effects"],
     "After the fit": ["results"],

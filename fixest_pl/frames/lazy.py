@@ -10,11 +10,11 @@ import polars as pl
 from fixest_pl.formula import column
 from fixest_pl.frames.expressions import row_values
 from fixest_pl.frames.runner import Recipe
-from fixest_pl.inference.statistics import glance_schema
 from fixest_pl.inputs import Eager, Lazy
 from fixest_pl.results import fits, tidy
 from fixest_pl.results.fit import Fit
 from fixest_pl.results.fits import Fits
+from fixest_pl.results.statistics import glance_schema
 
 _VALUES = "fixest_pl:values"
 

@@ -15,9 +15,9 @@ from fixest_pl.formula import parse
 from fixest_pl.frames import expressions
 from fixest_pl.frames.lazy import LazyFit
 from fixest_pl.frames.runner import Recipe
-from fixest_pl.inference.statistics import glance_schema
 from fixest_pl.inputs import source
 from fixest_pl.results import tidy
+from fixest_pl.results.statistics import glance_schema
 from fixest_pl.settings import default
 
 if TYPE_CHECKING:

@@ -1,1 +1,1 @@
-"""Variances, tests and fit statistics."""
+"""Variances, and the arithmetic of tests."""

@@ -1,1 +1,1 @@
-"""Fits, several fits, prediction and storage."""
+"""Fits, several fits, their statistics, prediction and storage."""

@@ -10,9 +10,9 @@ from fixest_pl.errors import FixestError, choose
 from fixest_pl.estimate.description import Description
 from fixest_pl.estimate.record import Estimate, Floats, Live, on_all_rows
 from fixest_pl.formula import coefficient_name
-from fixest_pl.inference import accessors, specification, statistics
+from fixest_pl.inference import accessors, specification
 from fixest_pl.inference.variance import AsFit, Variance, revise, variance
-from fixest_pl.results import tidy
+from fixest_pl.results import statistics, tidy
 from fixest_pl.results.kept import Kept, keep
 from fixest_pl.results.plugins import MakeTables
 

@@ -11,8 +11,7 @@ import polars as pl
 
 from fixest_pl.errors import FixestError, suggest
 from fixest_pl.estimate.split import label
-from fixest_pl.inference import statistics
-from fixest_pl.results import tidy
+from fixest_pl.results import statistics, tidy
 from fixest_pl.results.fit import Fit
 
 _LABELS = ("sample", "outcome", "rhs", "fixef")

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from fixest_pl.errors import FixestError
 from fixest_pl.estimate.record import Estimate, Floats
-from fixest_pl.inference import statistics
+from fixest_pl.results import statistics
 
 if TYPE_CHECKING:
     import polars as pl

@@ -123,7 +123,7 @@ def _g(fit: Fit) -> int:
 def _instrumental(fit: Fit, name: str) -> Any:
     if not fit._estimate.description.stage:
         return None
-    from fixest_pl.inference import instruments
+    from fixest_pl.results import instruments
 
     return instruments.statistic(fit, name)
 

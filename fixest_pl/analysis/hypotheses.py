@@ -4,23 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from fixest_pl import _engine
+from fixest_pl.analysis.gradients import Coefficients
 from fixest_pl.errors import FixestError
 from fixest_pl.estimate.record import Floats
 from fixest_pl.formula.levels import search
 from fixest_pl.inference import quadratic
-from fixest_pl.inference.expressions import Coefficients
 from fixest_pl.inference.leverage import satterthwaite
 from fixest_pl.inference.sandwich import combined
 from fixest_pl.inference.variance import clusters
-
-if TYPE_CHECKING:
-    from fixest_pl.results.fit import Fit
+from fixest_pl.results.fit import Fit
 
 Patterns = str | Sequence[str] | None
 Hypothesis = str | Callable[[dict[str, float]], Any]
@@ -114,7 +112,7 @@ def hypothesis(
 
 
 def _under(fit: Fit, vcov: Any) -> Fit:
-    if not hasattr(fit, "_estimate"):
+    if not isinstance(fit, Fit):
         raise FixestError(f"A test takes one fit, not {type(fit).__name__}. Test each in turn.")
     return fit if vcov is None else fit.with_vcov(vcov)
 
