@@ -20,6 +20,7 @@ from fixest_pl import _engine
 from fixest_pl.errors import DataError, FixestError, suggest, warn
 from fixest_pl.estimate.record import Floats
 from fixest_pl.formula import Variable, evaluate, needs_panel
+from fixest_pl.inference.correlated import with_chosen_lag
 from fixest_pl.inference.variance import variance
 from fixest_pl.likelihood import bias
 from fixest_pl.likelihood.task import Response, eligible_rows
@@ -241,6 +242,7 @@ class _Model:
         """Each effect's variance and degrees of freedom."""
         estimate, variances, df = self.fit._estimate, [], []
         live = estimate.rows("partial_effects()")
+        request = with_chosen_lag(estimate, self.fit._request)
         for h in influences:
             scores = self.engine.scores_of([_engine.Term.stored(h)])
             own = estimate._replace(
@@ -249,7 +251,7 @@ class _Model:
                 influence=np.ones((1, 1)),
                 live=live._replace(scores=scores),
             )
-            found = variance(own, self.fit._request)
+            found = variance(own, request)
             variances.append(found.matrix[0, 0])
             df.append(found.df[0])
         return np.array(variances), tuple(df)

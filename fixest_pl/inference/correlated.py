@@ -57,6 +57,14 @@ def correlated(estimate: Estimate, request: Request, counted: Count) -> Variance
     return sandwich.conclude(estimate, ssc, counted, matrix, request.kind, label, (count,))
 
 
+def with_chosen_lag(estimate: Estimate, request: Request) -> Request:
+    """The request with the number that "auto" stands for in this estimate."""
+    if request.lag != "auto":
+        return request
+    live = estimate.rows("This variance")
+    return request._replace(lag=_lag(estimate, live, request, _periods(live.setup, request)))
+
+
 def _periods(setup: Setup, request: Request) -> _Periods:
     """As in fixest, the sample's distinct times are one step apart, unless `time_step` is given."""
     assert request.time is not None
@@ -119,9 +127,8 @@ def _conley(
             raise FixestError('Conley with a lag needs the unit: "... ~ lat + lon + unit + time".')
         periods = _periods(setup, request)
         lag = _lag(estimate, live, request, periods)
-        meat += _engine.vcov.serial(live.scores, setup.factor(request.unit), *periods, lag, False)[
-            0
-        ]
+        unit = setup.factor(request.unit)
+        meat += _engine.vcov.serial(live.scores, unit, *periods, lag, False)[0]
         label = f"Conley ({cutoff:g}km, L={lag})"
     matrix = sandwich.wrap(estimate, meat * sandwich.k_factor(estimate, ssc, counted, lost=0))
     return sandwich.conclude(

@@ -116,3 +116,9 @@ def test_a_corrected_fit_is_a_fit_at_its_coefficients():
     for fit in (better, fx.fepois("y ~ x | unit", data), fx.feols("y ~ x", data)):
         with pytest.raises(fx.FixestError, match=r"already|logit"):
             fx.bias_correct(fit)
+
+
+def test_effects_use_the_lag_that_the_fit_chose():
+    fit = fx.fepois("y ~ x + z | a", simulate(), vcov="DK('auto') ~ g")
+    lag = fit.glance()["vcov"][0].removesuffix(")").partition("L=")[2]
+    assert fx.partial_effects(fit).equals(fx.partial_effects(fit.with_vcov(f"DK({lag}) ~ g")))
