@@ -8,19 +8,10 @@ from numbers import Real
 from typing import Any
 
 from fixest_pl.errors import FixestError, suggest
-from fixest_pl.estimate.record import Live
 from fixest_pl.formula import coefficient_name
-from fixest_pl.results.fit import Fit
+from fixest_pl.results.fit import live_part
 
-
-def live_part(fit: Any, purpose: str) -> Live:
-    """The rows behind `fit`, which must be one fit."""
-    if not isinstance(fit, Fit):
-        raise FixestError(
-            f"{purpose} takes one fit, not a {type(fit).__name__}. Pick one of several fits by "
-            "its index, and collect() a lazy one."
-        )
-    return fit._live(purpose)
+__all__ = ["find_term", "finite", "listed", "live_part", "place_of"]
 
 
 def finite(name: str, value: Any) -> float:

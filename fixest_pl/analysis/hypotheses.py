@@ -18,7 +18,7 @@ from fixest_pl.inference import quadratic
 from fixest_pl.inference.leverage import satterthwaite
 from fixest_pl.inference.sandwich import combined
 from fixest_pl.inference.variance import clusters
-from fixest_pl.results.fit import Fit
+from fixest_pl.results.fit import Fit, one_fit
 
 Patterns = str | Sequence[str] | None
 Hypothesis = str | Callable[[dict[str, float]], Any]
@@ -112,8 +112,7 @@ def hypothesis(
 
 
 def _under(fit: Fit, vcov: Any) -> Fit:
-    if not isinstance(fit, Fit):
-        raise FixestError(f"A test takes one fit, not {type(fit).__name__}. Test each in turn.")
+    one_fit(fit, "A test")
     return fit if vcov is None else fit.with_vcov(vcov)
 
 

@@ -13,7 +13,7 @@ from fixest_pl.estimate.design import block
 from fixest_pl.estimate.record import Floats, Live
 from fixest_pl.estimate.sampling import absorb
 from fixest_pl.formula import Effect
-from fixest_pl.results.fit import Fit
+from fixest_pl.results.fit import Fit, live_part
 from fixest_pl.results.predictor import multipliers, term_tables
 from fixest_pl.results.relations import combination, relations
 
@@ -23,12 +23,6 @@ _COLLINEARITY: dict[str, Any] = {
     **dict.fromkeys(("regressors", "effects"), pl.List(pl.String)),
     "relation": pl.String,
 }
-
-
-def _live(fit: Fit, purpose: str) -> Live:
-    if not isinstance(fit, Fit):
-        raise FixestError(f"{purpose} takes one Fit, not {type(fit).__name__}.")
-    return fit._live(purpose)
 
 
 def _effect_name(effect: Effect) -> str:
@@ -42,7 +36,7 @@ def collinearity(fit: Fit) -> pl.DataFrame:
     A row for each such `term`: the `regressors` and `effects` that reproduce it, none of which
     can be spared, and that `relation` as text. Dropped instruments are included.
     """
-    live, estimate = _live(fit, "collinearity()"), fit._estimate
+    live, estimate = live_part(fit, "collinearity()"), fit._estimate
     tables = zip(live.blocks, term_tables(estimate, live.blocks), strict=True)
     regressors = [(own, table.places >= 0) for own, table in tables]
     rows = _explain(live, estimate.spec.effects, regressors)
@@ -113,7 +107,7 @@ def demeaned(fit: Fit) -> pl.DataFrame:
 
     The fit's own weights are used. A linear model's outcome is net of its offset.
     """
-    names, within, places = _demeaned(fit, _live(fit, "demeaned()"))
+    names, within, places = _demeaned(fit, live_part(fit, "demeaned()"))
     return pl.DataFrame(dict(zip(names, within.columns([[(p, 1.0)] for p in places]), strict=True)))
 
 
@@ -125,7 +119,7 @@ def check_convergence(fit: Fit) -> pl.DataFrame:
     the variable's root mean square. For a slope, the mean is of their product, with the slope
     scaled to a root mean square of 1 in each level. All should be close to 0.
     """
-    live = _live(fit, "check_convergence()")
+    live = live_part(fit, "check_convergence()")
     setup, effects = live.setup, fit._estimate.spec.effects
     if fit._info.likelihood or not effects:
         raise FixestError(

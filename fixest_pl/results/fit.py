@@ -326,6 +326,21 @@ class Fit(MakeTables):
         return fit_html(self)
 
 
+def one_fit(fit: Any, caller: str) -> Fit:
+    """The argument of a function that takes a single fit."""
+    if not isinstance(fit, Fit):
+        raise FixestError(
+            f"{caller} takes one Fit, not a {type(fit).__name__}. Collect a lazy fit first, and "
+            "pick one of several by its index."
+        )
+    return fit
+
+
+def live_part(fit: Any, purpose: str) -> Live:
+    """The rows behind `fit`, which must be one fit."""
+    return one_fit(fit, purpose)._live(purpose)
+
+
 def finish(estimate: Estimate, request: specification.Request, model: Any) -> Fit:
     """An estimate as a fit, with the variance asked for."""
     own = variance(estimate, request, _provisional(estimate, request, model))

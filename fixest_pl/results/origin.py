@@ -6,14 +6,8 @@ from typing import Any
 
 import polars as pl
 
-from fixest_pl.errors import FixestError, choose
-from fixest_pl.results.fit import Fit
-
-
-def _one(fit: Fit, purpose: str) -> Fit:
-    if not isinstance(fit, Fit):
-        raise FixestError(f"{purpose} takes one Fit, not {type(fit).__name__}.")
-    return fit
+from fixest_pl.errors import choose
+from fixest_pl.results.fit import Fit, one_fit
 
 
 def describe(fit: Fit) -> dict[str, Any]:
@@ -24,7 +18,7 @@ def describe(fit: Fit) -> dict[str, Any]:
     `collinear`, `endogenous` and `instruments`; and `weights`, `offset`, `split` and `sample`,
     which are text or `None`.
     """
-    info = _one(fit, "describe()")._info
+    info = one_fit(fit, "describe()")._info
     return {
         "estimator": info.estimator,
         "formula": info.formula,
@@ -46,7 +40,7 @@ def describe(fit: Fit) -> dict[str, Any]:
 def fixest_data(fit: Fit, *, sample: str = "original") -> pl.DataFrame:
     """All columns of a fit's data: all rows (`"original"`), or those used (`"estimation"`)."""
     sample = choose("sample", sample, ("original", "estimation"))
-    data = _one(fit, "fixest_data()")._live("fixest_data()").setup.data
+    data = one_fit(fit, "fixest_data()")._live("fixest_data()").setup.data
     names = list(data.source.schema)
     whole = data.source.extend(data.frame, names)[:, names]
     return whole if sample == "original" else whole[fit.obs()]
@@ -54,5 +48,5 @@ def fixest_data(fit: Fit, *, sample: str = "original") -> pl.DataFrame:
 
 def weights(fit: Fit) -> pl.Series | None:
     """The weight of each row used, or `None` if the fit has no weights."""
-    values = _one(fit, "weights()")._live("weights()").setup.sample.weights()
+    values = one_fit(fit, "weights()")._live("weights()").setup.sample.weights()
     return None if values is None else pl.Series("weights", values)

@@ -258,7 +258,7 @@ def test_refusals():
         with pytest.raises(fx.FixestError, match=message):
             fx.wild_bootstrap(fit, **options)
     for other, message in [
-        (fx.feols("c(y, y2) ~ x1", frame), "one fit"),
+        (fx.feols("c(y, y2) ~ x1", frame), "one Fit"),
         (fx.feols("y ~ x1", frame, weights="copies", weights_type="frequency"), "frequency"),
         (fx.feols("y ~ I(x1 * (state == 1)) | firm", frame, vcov="~state"), "one cluster only"),
     ]:

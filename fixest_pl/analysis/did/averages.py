@@ -13,7 +13,7 @@ from fixest_pl.formula import Coefficient, Part
 from fixest_pl.formula.levels import listing
 from fixest_pl.results import tidy
 from fixest_pl.results.aggregation import Group, among_others, averages, sunab_groups
-from fixest_pl.results.fit import Fit
+from fixest_pl.results.fit import Fit, one_fit
 
 _KEYWORDS = ("att", "period", "cohort")
 
@@ -37,8 +37,7 @@ def aggregate(
         use_weights: Count each row by its weight in the fit. Frequency weights always count.
         level: The coverage of the confidence intervals.
     """
-    if not isinstance(fit, Fit):
-        raise FixestError(f"aggregate() takes one Fit, not {type(fit).__name__}.")
+    one_fit(fit, "aggregate()")
     description, coef, variance = fit._estimate.description, fit._estimate.coef, fit._raw_variance
     names = description.coefficients
     if agg is not False:

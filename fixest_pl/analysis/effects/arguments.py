@@ -10,18 +10,9 @@ import numpy as np
 
 from fixest_pl.errors import FixestError, suggest
 from fixest_pl.estimate.record import Estimate
-from fixest_pl.results.fit import Fit
+from fixest_pl.results.fit import one_fit
 
 EffectChoice = Sequence[str | int]
-
-
-def one_fit(fit: Any, caller: str) -> Fit:
-    if not isinstance(fit, Fit):
-        raise FixestError(
-            f"{caller} takes one Fit, not a {type(fit).__name__}. Collect a lazy fit first, and "
-            "pick one of several by its index."
-        )
-    return fit
 
 
 def with_effects(fit: Any, caller: str) -> Estimate:
