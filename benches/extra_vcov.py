@@ -16,22 +16,22 @@ import fixest_pl as fx
 
 
 def seconds(job: Callable[[], object], repeats: int) -> float:
-    """The least CPU time, summed over threads."""
+    """The least wall time."""
     times = []
     for _ in range(repeats):
-        start = time.process_time()
+        start = time.perf_counter()
         job()
-        times.append(time.process_time() - start)
+        times.append(time.perf_counter() - start)
     return min(times)
 
 
 def variances(name: str, data: pl.DataFrame) -> None:
     fit = partial(fx.feols, "y ~ x1 + x2 | worker + firm + year", data)
-    plain = seconds(fit, 5)
-    print(f"{name}: a fit takes {plain * 1e3:.0f} ms of CPU time")
+    plain, fitted = seconds(fit, 5), fit()
+    print(f"{name}: a fit takes {plain * 1e3:.0f} ms; each variance adds")
     cheap = ("hetero", "~firm", "~worker + firm", "~worker + year", "~firm + year")
-    for vcov in (*cheap, "NW(2) ~ worker + year", "DK(2) ~ year", "hc3", "cr3 ~ g", "cr2 ~ g"):
-        added = seconds(partial(fit, vcov=vcov), 5 if vcov in cheap else 1) - plain
+    for vcov in (*cheap, "NW(2) ~ worker + year", "DK(2) ~ year", "hc3"):
+        added = seconds(partial(fitted.with_vcov, vcov), 5 if vcov in cheap else 1)
         print(f"  {vcov:24}{added * 1e3:+8.0f} ms{added / plain:+9.0%}", flush=True)
 
 
