@@ -76,7 +76,7 @@ def wild_tests(
     assert live is not None
     refuse_copies(live.setup, units.keys, "The wild bootstrap")
     variance, root = robust_to(fit, units.keys)._raw_variance.matrix, _root(live)
-    whitening, tests = np.linalg.inv(root), []
+    whitening, tests = np.linalg.inv(root).astype(np.float64), []
     typical = math.sqrt(estimate.sums["rss"] / fit.nobs)
     for contrast in _on_estimated(fit, contrasts):
         direction = estimate.influence.T @ contrast
