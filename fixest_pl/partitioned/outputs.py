@@ -139,7 +139,8 @@ def effect_tables(
             frames += (as_frame(piece, list(piece)) for piece in map(fetch, handles) if piece)
         whole = pl.concat(frames)
         keys = names.keys(spec.effects[at].keys, whole)
-        whole = whole.drop(group.keys).with_columns(k.alias(f"key_{i}") for i, k in enumerate(keys))
+        named = pl.DataFrame([key.alias(f"key_{place}") for place, key in enumerate(keys)])
+        whole = named.hstack(whole.drop(group.keys))
         if component is not None and "component" in whole.columns:
             whole = whole.with_columns(component=component.take(whole["component"].to_numpy()))
         return whole

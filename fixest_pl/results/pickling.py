@@ -92,9 +92,9 @@ def arguments(fit: Fit) -> tuple[Any, ...]:
         replaced["vcov"] = request.custom
     if model is not None:
         model = model._replace(options=model.options._replace(**replaced))
-    if isinstance(live := estimate.live, Live):
+    if (live := estimate.live) is None or isinstance(live, Live):
         estimate, kept = keep(fit, thorough=False)
-        if model is not None:
+        if model is not None and live is not None:
             dormant: Any = Dormant(fit, request, model, live)
             estimate = estimate._replace(live=dormant)
     return estimate, fit._raw_variance, request, model, kept, fit._view

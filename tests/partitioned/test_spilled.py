@@ -1,5 +1,6 @@
 import errno
 import os
+import pickle
 import re
 import tempfile
 
@@ -179,3 +180,14 @@ def test_a_full_disk_is_a_clear_error(monkeypatch, tmp_path):
     monkeypatch.setattr(tempfile, "TemporaryFile", lambda **_: Full())
     with pytest.raises(fx.FixestError, match="disk is full"):
         fit(DATA, "one effect", memory_limit=LIMIT)
+
+
+@pytest.mark.parametrize("case", ["other cluster", "instruments", "logit"])
+def test_a_spilled_fit_prints_and_saves(case, tmp_path):
+    got, want = fit(DATA, case, memory_limit=LIMIT)[0], fit(DATA, case)[0]
+    assert f"{want.nobs:,}" in str(got) and f"{want.nobs:,}" in str(fx.etable(got))
+    got.save(tmp_path / "fit.zip")
+    loaded = fx.load(tmp_path / "fit.zip")
+    assert loaded.se() == got.se()
+    assert_same_effects(loaded, want)
+    assert_same_effects(pickle.loads(pickle.dumps(got)), want)
