@@ -294,3 +294,8 @@ def selector(vcov: Any, env: Any) -> pl.selectors.Selector:
     if isinstance(vcov, str) and "conley" in vcov.lower():
         found |= pl.selectors.matches(_coordinate("lat(itude)?|lo?ng?|longitude"))
     return found
+
+
+def cluster_ways(request: Request, spec: language.Specification) -> tuple[Keys, ...]:
+    """The keys of each way in which a model is clustered; none if it is not."""
+    return request.clusters or effect_clusters(request, spec)

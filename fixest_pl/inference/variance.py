@@ -50,7 +50,7 @@ def variance(estimate: Estimate, request: Request, as_fit: AsFit | None = None) 
 
 def cluster_keys(estimate: Estimate, request: Request) -> tuple[Keys, ...]:
     """The keys of each way in which this estimate is clustered; none if it is not."""
-    return request.clusters or specification.effect_clusters(request, estimate.spec)
+    return specification.cluster_ways(request, estimate.spec)
 
 
 def clusters(estimate: Estimate, request: Request) -> tuple[list[str], list[_engine.Factor]]:

@@ -8,7 +8,7 @@ from typing import Any
 from fixest_pl.errors import FixestError
 from fixest_pl.estimate.plan import Plan
 from fixest_pl.formula import is_rowwise, learns
-from fixest_pl.inference.specification import Request, effect_clusters
+from fixest_pl.inference.specification import Request, cluster_ways
 
 
 def check(estimator: Any, plan: Plan, request: Request) -> None:
@@ -35,7 +35,7 @@ def _uncovered(estimator: Any, plan: Plan, request: Request) -> Iterator[tuple[s
         yield 'solver="lsmr", which holds a number for each row,', "Use another solver."
     if request.kind not in ("iid", "hetero", "cluster"):
         yield f"vcov={request.kind!r}", 'Use "iid", "hetero" or clusters.'
-    if len(request.clusters or effect_clusters(request, plan.specs[0])) > 2:
+    if len(cluster_ways(request, plan.specs[0])) > 2:
         yield "vcov with clusters in three ways or more", in_memory
     if request.ssc.k_exact:
         yield "ssc(k_exact=True)", in_memory

@@ -13,7 +13,7 @@ from fixest_pl.estimate.pipeline import warn_collinear
 from fixest_pl.estimate.plan import Plan
 from fixest_pl.inference import sandwich
 from fixest_pl.inference.sandwich import Variance
-from fixest_pl.inference.specification import Request, effect_clusters
+from fixest_pl.inference.specification import Request, cluster_ways
 from fixest_pl.inputs import Lazy
 from fixest_pl.partitioned import meats, outputs
 from fixest_pl.partitioned.budget import Budget, read_limit
@@ -57,12 +57,8 @@ def _estimated(
         yield found
 
 
-def _ways(plan: Plan, request: Request) -> Ways:
-    return request.clusters or effect_clusters(request, plan.specs[0])
-
-
 def fit(recipe: Any, plan: Plan, request: Request, source: Source) -> Fit:
-    ways = _ways(plan, request)
+    ways = cluster_ways(request, plan.specs[0])
     with _estimated(recipe.estimator, plan, query_of(source, plan), ways, whole=False) as found:
         variance = _variance(found, request, ways)
         kept = Kept(augment=lambda: augment(recipe.estimator, plan, query_of(source)))
